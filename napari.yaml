@@ -1,0 +1,68 @@
+name: napari-photonfit
+display_name: photonfit
+categories: [Image Processing, Measurement]
+contributions:
+  commands:
+    - id: napari-photonfit.calibrate
+      title: Calibrate
+      python_name: photonfit.gui.calibrate:CalibrateWidget
+    - id: napari-photonfit.correct
+      title: Correct bleaching
+      python_name: photonfit.gui.correct:CorrectWidget
+    - id: napari-photonfit.denoise
+      title: Denoise
+      python_name: photonfit.gui.denoise:DenoiseWidget
+    - id: napari-photonfit.photons
+      title: Convert to photons
+      python_name: photonfit.gui.photons:PhotonsWidget
+    - id: napari-photonfit.deconvolve
+      title: Deconvolve
+      python_name: photonfit.gui.deconvolve:DeconvolveWidget
+    - id: napari-photonfit.lifetimes
+      title: Fit lifetimes
+      python_name: photonfit.gui.lifetimes:LifetimesWidget
+    - id: napari-photonfit.read_result
+      title: Open a saved calibration
+      python_name: photonfit.gui.readers:result_reader
+    - id: napari-photonfit.read_histograms
+      title: Open photon-arrival histograms
+      python_name: photonfit.gui.readers:histogram_reader
+    - id: napari-photonfit.sample_confocal
+      title: Confocal series
+      python_name: photonfit.gui.samples:confocal
+    - id: napari-photonfit.sample_camera
+      title: Camera series
+      python_name: photonfit.gui.samples:camera
+    - id: napari-photonfit.sample_blurred
+      title: Blurred volume
+      python_name: photonfit.gui.samples:blurred
+    - id: napari-photonfit.sample_lifetimes
+      title: Lifetime image
+      python_name: photonfit.gui.samples:lifetimes
+  widgets:
+    - {command: napari-photonfit.calibrate, display_name: Calibrate}
+    - {command: napari-photonfit.denoise, display_name: Denoise}
+    - {command: napari-photonfit.correct, display_name: Correct bleaching}
+    - {command: napari-photonfit.photons, display_name: Convert to photons}
+    - {command: napari-photonfit.deconvolve, display_name: Deconvolve}
+    - {command: napari-photonfit.lifetimes, display_name: Fit lifetimes}
+  menus:
+    napari/layers/measure:
+      - command: napari-photonfit.calibrate
+      - command: napari-photonfit.lifetimes
+    napari/layers/filter:
+      - command: napari-photonfit.denoise
+      - command: napari-photonfit.correct
+      - command: napari-photonfit.photons
+      - command: napari-photonfit.deconvolve
+  readers:
+    - command: napari-photonfit.read_result
+      filename_patterns: ["*.zarr"]
+      accepts_directories: true
+    - command: napari-photonfit.read_histograms
+      filename_patterns: ["*.sdt", "*.ptu"]
+  sample_data:
+    - {key: confocal, command: napari-photonfit.sample_confocal, display_name: "Confocal series, 2D+t (simulated)"}
+    - {key: camera, command: napari-photonfit.sample_camera, display_name: "Camera series, 3D+t (simulated)"}
+    - {key: blurred, command: napari-photonfit.sample_blurred, display_name: "Blurred volume (simulated)"}
+    - {key: lifetimes, command: napari-photonfit.sample_lifetimes, display_name: "Lifetime image (simulated)"}

@@ -1,0 +1,257 @@
+"""What a calibration returns."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from photonfit.detector import Detector
+from photonfit.errors import InputError
+from photonfit.estimate import Estimate, Finding
+from photonfit.inputs import Array, Bools, Floats, as_array, is_lazy, require_memory
+
+HARMLESS = frozenset(
+    {
+        "dark-pixels",
+        "missing-samples",
+        "no-decay",
+        "offset-undetermined",
+        "photon-counting",
+        "pixel-maps",
+    }
+)
+"""Codes of the findings that do not put the model in doubt."""
+
+
+class LeftOut(IntEnum):
+    """Why a pixel did not count toward the detector values. Saved results hold these numbers."""
+
+    USED = 0
+    MASKED = 1
+    MISSING = 2
+    DARK = 3
+    DIM = 4
+    CLIPPED = 5
+    OUTLIER = 6
+    MOTION = 7
+
+
+@dataclass(frozen=True)
+class SplitHalf:
+    """The gain of two halves of the recording, each from its own frame differences."""
+
+    name: str
+    first: Estimate
+    second: Estimate
+    agree: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Small summaries of the fit for plots, from the sample of pixels that was checked."""
+
+    frame_mean: Floats
+    """Mean of each frame, in ADU."""
+    frame_fit: Floats
+    """The same from the exponential decays alone, without `Calibration.light`."""
+    level: Floats
+    """Mean counts of each brightness bin, in ADU."""
+    variance: Floats
+    """Variance of each bin from frame differences, in ADU²."""
+    level_used: Bools
+    """The bins that the line was fitted to."""
+    residual: Floats
+    """Bin centres of the histogram of residuals, in standard deviations."""
+    residual_density: Floats
+    history: Floats
+    """One row an iteration: gain, offset, read variance, log-likelihood per sample, and the
+    distance to the optimum in standard deviations. NaN where the estimator has no such value."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where the stack came from, as far as that is known."""
+
+    name: str | None = None
+    axes: tuple[str, ...] | None = None
+    """The names of the stack's axes, time included."""
+    pixel_size: Mapping[str, float] = field(default_factory=dict)
+    """In µm, by axis name."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """The detector values and the maps of one recording. Maps have the shape of a frame."""
+
+    gain: Estimate
+    """ADU per photon."""
+    offset: Estimate
+    """ADU."""
+    read_noise: Estimate
+    """ADU, one standard deviation, including the rounding to whole codes."""
+    read_variance: Estimate
+    """ADU²."""
+    brightness: Floats
+    """Photons per frame, one frame before the first frame used. NaN where nothing was fitted."""
+    rate: Floats
+    """Bleaching per frame. NaN for dark pixels, zero under the constant model."""
+    brightness_error: Floats
+    rate_error: Floats
+    """One standard deviation each, including the uncertainty of the detector values."""
+    rate_noise: Floats
+    """The part of `rate_error` that is independent from pixel to pixel."""
+    left_out: NDArray[np.uint8]
+    """A `LeftOut` number for each pixel."""
+    frames_used: Bools
+    light: Floats
+    """The factor that all pixels of a frame share. One, unless the light flickered or changed or
+    the decay is not one exponential."""
+    offset_map: Floats | None
+    noise_map: Floats | None
+    """Each pixel's own offset and read noise in ADU, if dark frames showed that they differ."""
+    estimator: str
+    """Where the detector values came from: "likelihood", "variance" or "moments"."""
+    reason: str
+    """Why that estimator was used, as a sentence."""
+    bounds_apply: bool
+    """Whether the Cramér-Rao bounds describe these estimates."""
+    log_likelihood: float
+    """Of the pixels and frames used; in the Gaussian approximation unless `estimator` is
+    "likelihood"."""
+    converged: bool
+    iterations: int
+    findings: tuple[Finding, ...]
+    halves: tuple[SplitHalf, ...]
+    curves: Curves
+    missing_samples: int
+    """NaN and infinite samples that were left out."""
+    time_axis: int
+    frame_interval: float | None
+    """Seconds."""
+    options: Mapping[str, Any]
+    """The options of the call, as JSON values."""
+    source: Source
+    version: str
+    """The release of photonfit that made the fit."""
+
+    @property
+    def model_holds(self) -> bool:
+        """False if any finding puts the model in doubt."""
+        return all(finding.code in HARMLESS for finding in self.findings)
+
+    @property
+    def detector(self) -> Detector:
+        """The detector values, for the other tools."""
+        return Detector(self.gain.value, self.offset.value, self.read_noise.value)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the stack."""
+        frame = self.brightness.shape
+        return (*frame[: self.time_axis], len(self.light), *frame[self.time_axis :])
+
+    @property
+    def times(self) -> Floats:
+        """The t of each frame in brightness · exp(−rate · t): 1 for the first frame used."""
+        first = int(np.argmax(self.frames_used))
+        return np.maximum(np.arange(len(self.light)) - first + 1.0, 0.0)
+
+    @property
+    def rate_per_second(self) -> Floats | None:
+        """The bleaching rate per second; None without a frame interval."""
+        return None if self.frame_interval is None else self.rate / self.frame_interval
+
+    @property
+    def half_life(self) -> Floats | None:
+        """Seconds to bleach to one half, infinite where nothing bleaches; None without a frame
+        interval."""
+        if (rate := self.rate_per_second) is None:
+            return None
+        with np.errstate(divide="ignore"):
+            return np.where(rate <= 0, np.inf, math.log(2) / rate)
+
+    def mean(self, *, lazy: bool = False) -> Array:
+        """The fitted series in ADU, shaped like the stack: the recording without its noise.
+
+        With `lazy`, a dask array that computes each frame when it is asked for.
+        """
+        return self._series(self._frame, lazy)
+
+    def residuals(self, stack: object, *, standardise: bool = False, lazy: bool = False) -> Array:
+        """The stack less the fitted series: in ADU, or with `standardise` in standard deviations.
+
+        The result is a dask array if the stack is lazy or `lazy` is set.
+        """
+        data = as_array(stack, "stack")
+        if data.shape != self.shape:
+            raise InputError(
+                f"The stack has shape {data.shape}, but this fit is of shape {self.shape}."
+            )
+
+        def difference(t: int) -> Floats:
+            mean = self._frame(t)
+            residual: Floats = np.asarray(data[(slice(None),) * self.time_axis + (t,)]) - mean
+            return residual / self._noise(mean) if standardise else residual
+
+        if not is_lazy(data):
+            return self._series(difference, lazy)
+        result = data - self.mean(lazy=True)
+        if standardise:
+            result = result / self._series(lambda t: self._noise(self._frame(t)), True)
+        return result
+
+    def trace(self, pixel: tuple[int, ...]) -> Floats:
+        """The fitted series of one pixel, in ADU."""
+        decay = np.exp(-np.nan_to_num(self.rate[pixel]) * self.times)
+        offset = self.offset.value if self.offset_map is None else self.offset_map[pixel]
+        return np.asarray(self.gain.value * self.brightness[pixel] * self.light * decay + offset)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the whole result as OME-Zarr, for `photonfit.load` and napari."""
+        from photonfit.io import save  # the one import against the direction of the layers
+
+        save(self, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        from photonfit.calibration.summary import as_text
+
+        return as_text(self)
+
+    @property
+    def _offset(self) -> Floats | float:
+        return self.offset.value if self.offset_map is None else self.offset_map
+
+    def _frame(self, t: int) -> Floats:
+        decay = np.exp(np.minimum(-np.nan_to_num(self.rate) * self.times[t], 50.0))
+        return np.asarray(self.gain.value * self.light[t] * self.brightness * decay + self._offset)
+
+    def _noise(self, mean: Floats) -> Floats:
+        read = self.read_noise.value if self.noise_map is None else self.noise_map
+        variance = self.gain.value * np.maximum(mean - self._offset, 0) + np.square(read)
+        return np.asarray(np.sqrt(np.maximum(variance, (1e-3 * self.gain.value) ** 2)))
+
+    def _series(self, frame: Callable[[int], Floats], lazy: bool) -> Array:
+        frames, shape = len(self.light), self.brightness.shape
+        if lazy:
+            import dask.array as da
+            from dask.base import tokenize
+
+            series = da.map_blocks(
+                lambda t: np.asarray(frame(int(t[0])), dtype=np.float32)[None],
+                da.arange(frames, chunks=1),
+                chunks=(1, *shape),
+                new_axis=range(1, len(shape) + 1),
+                meta=np.empty((0,) * (len(shape) + 1), np.float32),
+                name=f"photonfit-{tokenize(os.urandom(16))}",  # spares hashing the maps
+            )
+            return da.moveaxis(series, 0, self.time_axis)
+        require_memory(4.0 * math.prod(self.shape), "The whole series", "Pass lazy=True.")
+        result = np.empty(self.shape, np.float32)
+        for t in range(frames):
+            np.moveaxis(result, self.time_axis, 0)[t] = frame(t)
+        return result

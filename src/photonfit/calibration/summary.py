@@ -1,0 +1,133 @@
+"""A calibration in words and rounded numbers, the same for every place that shows one."""
+
+import math
+import textwrap
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from photonfit.calibration.result import Calibration, SplitHalf
+from photonfit.estimate import Z95, Estimate, rounded
+
+DETECTOR_VALUES = ("gain", "offset", "read_noise", "read_variance")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of the table of detector values, as text."""
+
+    key: str
+    """The attribute of the calibration, or "inverse_gain" or "read_electrons"."""
+    name: str
+    value: str
+    unit: str
+    interval: str
+    bound: str
+    """The Cramér-Rao bound as a standard deviation; in brackets where it does not apply."""
+
+
+def verdict(fit: Calibration) -> str:
+    """One or two sentences on how far the numbers can be trusted."""
+    if fit.gain.status == "undetermined":
+        return "This recording cannot tell the gain. See the findings."
+    if not fit.converged:
+        return "The fit did not converge. Do not quote these numbers."
+    text = "The model holds." if fit.model_holds else "The model does not hold: see the findings."
+    if fit.offset.status == "undetermined":
+        text += " This recording cannot tell the offset or the read noise, only their range."
+    return text
+
+
+def rows(fit: Calibration) -> list[Row]:
+    """The detector values, with the gain both ways and the read noise in both units."""
+    gain, noise = fit.gain, fit.read_noise
+    inverse = Estimate(
+        1 / gain.value,
+        gain.crb / gain.value**2 / gain.value**2,
+        (1 / gain.interval[1], 1 / gain.interval[0] if gain.interval[0] > 0 else math.inf),
+        gain.status,
+    )
+    statuses = {gain.status, noise.status}
+    ratio = noise.value / gain.value
+    electrons = Estimate(
+        ratio,
+        noise.crb / gain.value**2,
+        (
+            noise.interval[0] * inverse.interval[0],
+            noise.interval[1] * inverse.interval[1] if noise.interval[1] else 0.0,
+        ),
+        "undetermined"
+        if "undetermined" in statuses
+        else "given"
+        if statuses == {"given"}
+        else "measured",
+    )
+    table = [
+        ("gain", "Gain α", gain, "ADU/photon"),
+        ("inverse_gain", "1/α", inverse, "photons/ADU"),
+        ("offset", "Offset c", fit.offset, "ADU"),
+        ("read_variance", "Read variance σ²", fit.read_variance, "ADU²"),
+        ("read_noise", "Read noise σ", noise, "ADU"),
+        ("read_electrons", "σ/α", electrons, "e⁻"),
+    ]
+    return [_row(*entry, fit.bounds_apply) for entry in table]
+
+
+def split_half(half: SplitHalf) -> str:
+    """One line on one split of the recording."""
+    first, second = (
+        f"{rounded(gain.value, Z95 * gain.error)} ± {rounded(Z95 * gain.error, Z95 * gain.error)}"
+        for gain in (half.first, half.second)
+    )
+    outcome = "agree" if half.agree else "disagree"
+    return f"Gain of {half.name}: {first} and {second} ADU/photon ({outcome})."
+
+
+def as_text(fit: Calibration) -> str:
+    """The verdict, the table and the findings as plain text."""
+    cells = [("", "value", "unit", "95% interval", "bound (1 sd)")]
+    cells += [(row.name, row.value, row.unit, row.interval, row.bound) for row in rows(fit)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = [*textwrap.wrap(f"{verdict(fit)} {fit.reason}", 96), ""]
+    lines += ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+    if not fit.bounds_apply:
+        lines.append("Bounds in brackets do not apply to this recording. Quote the intervals.")
+    if fit.halves:
+        lines += ["", *map(split_half, fit.halves)]
+    for finding in fit.findings:
+        lines += ["", *textwrap.wrap(f"[{finding.code}] {finding.message}", 96)]
+    return "\n".join(lines)
+
+
+def as_json(fit: Calibration) -> dict[str, Any]:
+    """The numbers and findings as strict JSON values: None stands for NaN and infinity."""
+    return {
+        **{key: _plain(asdict(getattr(fit, key))) for key in DETECTOR_VALUES},
+        "model_holds": fit.model_holds,
+        "findings": [asdict(finding) for finding in fit.findings],
+        "estimator": fit.estimator,
+        "reason": fit.reason,
+        "bounds_apply": fit.bounds_apply,
+        "converged": fit.converged,
+        "halves": [_plain(asdict(half)) for half in fit.halves],
+    }
+
+
+def _row(key: str, name: str, estimate: Estimate, unit: str, bounds_apply: bool) -> Row:
+    value, low, high = (
+        rounded(x, Z95 * estimate.error) for x in (estimate.value, *estimate.interval)
+    )
+    if estimate.status == "given":
+        return Row(key, name, value, unit, "given", "")
+    deviation = math.sqrt(estimate.crb) if estimate.crb >= 0 else math.nan
+    bound = rounded(deviation, deviation)
+    if estimate.status == "undetermined":
+        value, bounds_apply = "undetermined", False
+    return Row(key, name, value, unit, f"{low} to {high}", bound if bounds_apply else f"[{bound}]")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,114 @@
+"""The detector: counts to photons and back, and simulated recordings."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from photonfit.errors import InputError
+from photonfit.inputs import Array, Floats, as_array, number, require_memory, whole
+
+
+@dataclass(frozen=True)
+class Detector:
+    """A linear detector: counts = gain · photons + offset + Gaussian read noise.
+
+    `gain` is in ADU per detected photon; `offset` and `read_noise` (one standard deviation)
+    are in ADU.
+
+    >>> Detector(gain=2.0, offset=100.0, read_noise=3.0).to_photons([100, 120])
+    array([ 0., 10.])
+    """
+
+    gain: float
+    offset: float = 0.0
+    read_noise: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "gain", number(self.gain, "gain", above=0))
+        object.__setattr__(self, "offset", number(self.offset, "offset"))
+        object.__setattr__(self, "read_noise", number(self.read_noise, "read_noise", at_least=0))
+
+    @property
+    def read_variance(self) -> float:
+        """The variance of the read noise, in ADU²."""
+        return self.read_noise**2
+
+    def to_photons(self, counts: ArrayLike) -> Array:
+        """(counts − offset) / gain. Never clipped: read noise makes some values negative."""
+        return (_floating(counts, "counts") - self.offset) / self.gain
+
+    def to_counts(self, photons: ArrayLike) -> Array:
+        """The mean counts, in ADU, that this many photons give."""
+        return _floating(photons, "photons") * self.gain + self.offset
+
+    def variance(self, mean: ArrayLike) -> Array:
+        """The variance, in ADU², of counts with this mean."""
+        signal = _floating(mean, "mean") - self.offset
+        return self.gain * np.maximum(signal, 0) + self.read_variance
+
+
+def as_detector(detector: object) -> Detector:
+    """The `detector` option of a tool: a Detector, a calibration, or None for photon counts."""
+    if detector is None:
+        return Detector(gain=1.0)
+    found = getattr(detector, "detector", detector)
+    if not isinstance(found, Detector):
+        raise InputError(
+            f"detector must be a Detector or a calibration, not {type(detector).__name__}. "
+            "Open a saved one with photonfit.load."
+        )
+    return found
+
+
+def scene(brightness: ArrayLike, rate: ArrayLike) -> tuple[Floats, Floats]:
+    """Checked maps of brightness and rate of one shape. A NaN rate counts as no bleaching."""
+    u = np.asarray(as_array(brightness, "brightness"), dtype=np.float64)
+    k = np.asarray(as_array(rate, "rate"), dtype=np.float64)
+    try:
+        u, k = np.broadcast_arrays(u, np.where(np.isnan(k), 0.0, k))
+    except ValueError:
+        raise InputError(
+            f"brightness has shape {u.shape} and rate has shape {k.shape}. Give matching maps."
+        ) from None
+    if not (np.isfinite(u).all() and u.min() >= 0):
+        raise InputError(
+            f"brightness must be finite and not negative; it spans {u.min():g} to {u.max():g}."
+        )
+    if not np.isfinite(k).all():
+        raise InputError("rate must be finite.")
+    return u, k
+
+
+def simulate(
+    brightness: ArrayLike,
+    rate: ArrayLike,
+    frames: int,
+    detector: Detector,
+    rng: int | np.random.Generator | None = None,
+) -> Floats:
+    """A simulated bleaching series in ADU, time first, neither rounded nor clipped.
+
+    Frame t = 1, 2, ... holds gain · Poisson(brightness · exp(−rate · t)) + offset + read noise,
+    with `brightness` in photons per frame and `rate` per frame.
+
+    >>> simulate([[5.0, 50.0]], 0.01, 30, Detector(2.2, 100.0, 3.0), rng=0).shape
+    (30, 1, 2)
+    """
+    u, k = scene(brightness, rate)
+    frames, detector = whole(frames, "frames"), as_detector(detector)
+    require_memory(8.0 * frames * u.size, "This simulation", "Use fewer frames or pixels.")
+    generator = np.random.default_rng(rng)
+    stack = np.empty((frames, *u.shape))
+    for t in range(frames):
+        photons = generator.poisson(u * np.exp(-k * (t + 1)))
+        noise = generator.normal(detector.offset, detector.read_noise, u.shape)
+        stack[t] = detector.gain * photons + noise
+    return stack
+
+
+def _floating(data: Any, name: str) -> Array:
+    """Unsigned counts would wrap around when the offset is taken off."""
+    array = as_array(data, name)
+    return array.astype(np.result_type(array.dtype, np.float32), copy=False)

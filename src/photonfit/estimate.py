@@ -1,0 +1,67 @@
+"""A number with its uncertainty, and a remark on a result."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+Status: TypeAlias = Literal["measured", "given", "undetermined"]
+
+Z95 = 1.959964
+"""Half the width of a 95% interval, in standard deviations."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One detector value. The bound is what the model allows; the interval is what to quote.
+
+    >>> Estimate(2.20371, 1e-5, (2.1972, 2.2102), "measured")
+    2.2037 (95% interval 2.1972 to 2.2102)
+    """
+
+    value: float
+    """For an undetermined estimate, only the working value that the maps were computed with."""
+    crb: float
+    """The Cramér-Rao bound, as a variance. NaN for a given value."""
+    interval: tuple[float, float]
+    """The 95% interval that this recording supports."""
+    status: Status
+
+    @property
+    def error(self) -> float:
+        """The standard deviation that the interval amounts to."""
+        return (self.interval[1] - self.interval[0]) / (2 * Z95)
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __repr__(self) -> str:
+        value, low, high = (rounded(x, Z95 * self.error) for x in (self.value, *self.interval))
+        if self.status == "given":
+            return f"{value} (given)"
+        if self.status == "undetermined":
+            return f"undetermined (between {low} and {high})"
+        return f"{value} (95% interval {low} to {high})"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something seen in the data: a stable `code` for programs and a `message` for people."""
+
+    code: str
+    message: str
+
+
+def rounded(value: float, error: float) -> str:
+    """`value` to the second significant digit of `error`.
+
+    >>> rounded(167.9312, 0.234), rounded(4103.7, 260.0)
+    ('167.93', '4100')
+    """
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else "∞" if value > 0 else "-∞"
+    if not 0 < error < math.inf:
+        return f"{value:.6g}"
+    decimals = 1 - math.floor(math.log10(error))
+    if not -9 <= decimals <= 9:
+        return f"{value:.6g}"
+    return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"

@@ -1,0 +1,134 @@
+"""Checks that every tool applies to what it is given."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any, TypeAlias
+
+import numpy as np
+import psutil
+from numpy.typing import NDArray
+
+from photonfit.errors import InputError
+
+Array: TypeAlias = Any
+"""A NumPy array or a dask array."""
+Floats: TypeAlias = NDArray[np.float64]
+Bools: TypeAlias = NDArray[np.bool_]
+
+
+def axis_names(data: object) -> tuple[str, ...] | None:
+    """The names of the axes of an xarray; None for any other array."""
+    dims = getattr(data, "dims", None)
+    return tuple(str(name) for name in dims) if isinstance(dims, tuple) else None
+
+
+def attribute(data: object, key: str) -> Any:
+    """What `read` recorded about an array under `key`; None if nothing."""
+    return getattr(data, "attrs", {}).get(key) if axis_names(data) is not None else None
+
+
+def as_array(data: object, name: str) -> Array:
+    """Real, non-empty data as a NumPy array if it is in memory, else as a dask array.
+
+    Nothing is copied or read, except that the hidden samples of a masked array become NaN.
+    """
+    array: Any = data.data if axis_names(data) is not None else data  # type: ignore[attr-defined]
+    if isinstance(array, np.ma.MaskedArray) and array.dtype.kind in "buif":
+        array = array.astype(np.result_type(array.dtype, np.float32)).filled(np.nan)
+    elif isinstance(array, np.ndarray) or not hasattr(array, "chunks"):
+        try:
+            array = np.asarray(array)
+        except ValueError as error:
+            raise InputError(f"The {name} is not a regular array: {error}") from error
+    elif not hasattr(array, "dask"):
+        import dask.array as da
+
+        array = da.from_array(array, chunks=array.chunks or "auto", name=False)
+    if array.dtype.kind == "c":
+        raise InputError(f"The {name} is complex ({array.dtype}). Give the detector's real counts.")
+    if array.dtype.kind not in "buif":
+        raise InputError(
+            f"The {name} must be an array of numbers, not {type(data).__name__} of {array.dtype}."
+            + (" Open a file with photonfit.read first." if isinstance(data, str) else "")
+        )
+    if array.size == 0:
+        raise InputError(f"The {name} is empty: its shape is {array.shape}.")
+    return array
+
+
+def is_lazy(array: Array) -> bool:
+    """Whether a result of `as_array` is a dask array."""
+    return not isinstance(array, np.ndarray)
+
+
+def refuse_rgb(data: Any, name: str) -> None:
+    """Colour pictures have been scaled and gamma-corrected, so they hold no counts."""
+    names, shape = axis_names(data), np.shape(data)
+    if names is not None:
+        colour = "S" in names and shape[names.index("S")] > 1
+    else:
+        pictures = len(shape) > 3 or getattr(data, "dtype", None) == np.uint8
+        colour = pictures and len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) >= 8
+    if colour:
+        raise InputError(
+            f"The {name} looks like RGB colour data (shape {shape}). "
+            "Give one channel of the raw recording."
+        )
+
+
+def axis_index(axis: object, data: Any, name: str) -> int:
+    """The position of an axis of `data` that is given by number or by name."""
+    names, shape = axis_names(data) or (), np.shape(data)
+    if isinstance(axis, str):
+        upper = [known.upper() for known in names]
+        if axis.upper() in upper:
+            return upper.index(axis.upper())
+        known = f"its axes are {', '.join(names)}" if names else "its axes have no names"
+        raise InputError(f"{name} is {axis!r}, but the data has no such axis: {known}.")
+    ndim = len(shape)
+    if isinstance(axis, bool) or not isinstance(axis, int | np.integer) or not -ndim <= axis < ndim:
+        raise InputError(
+            f"{name} is {axis!r}, but data of shape {shape} has axes 0 to {ndim - 1} only."
+        )
+    return int(axis) % ndim
+
+
+def number(
+    value: Any, name: str, *, above: float | None = None, at_least: float | None = None
+) -> float:
+    """A finite number within the given limit."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    result = float(value)
+    if above is not None and result <= above:
+        raise InputError(f"{name} must be above {above:g}, not {result:g}.")
+    if at_least is not None and result < at_least:
+        raise InputError(f"{name} must be at least {at_least:g}, not {result:g}.")
+    return result
+
+
+def whole(value: object, name: str, *, at_least: int = 1) -> int:
+    """A whole number of at least `at_least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < at_least:
+        raise InputError(f"{name} must be a whole number of at least {at_least}, not {value!r}.")
+    return int(value)
+
+
+def one_of(value: object, name: str, allowed: Collection[str]) -> str:
+    """One of the `allowed` words."""
+    if not isinstance(value, str) or value not in allowed:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+    return value
+
+
+def require_memory(size: float, job: str, way_out: str) -> None:
+    """Refuse a job that needs `size` bytes, before it allocates them, if the machine has fewer."""
+    total = psutil.virtual_memory().total
+    if size > total:
+        raise InputError(
+            f"{job} needs {size / 1e9:,.1f} GB of memory and this machine has "
+            f"{total / 1e9:,.1f} GB. {way_out}"
+        )
