@@ -1,0 +1,12 @@
+"""The napari widgets, and beside them the parts that they share.
+
+tool      ToolWidget and Task: inputs, Run, progress, Cancel, errors. Its docstring is a widget.
+fields    LayerChoice and NumberEdit
+chooser   DetectorChooser
+source    Source: a layer's pixels, axes and units
+results   add_result: a layer that lies exactly over its source
+plots     Plot
+picking   on_click
+text      labels and tables that keep users' text as text
+worker    the thread behind ToolWidget
+"""

@@ -1,0 +1,172 @@
+"""The one way to choose a detector, or a whole calibration."""
+
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import FileEdit, Label, Widget
+from qtpy.QtCore import Qt
+
+import photonfit
+from photonfit.calibration.result import Calibration
+from photonfit.detector import Detector, as_detector
+from photonfit.errors import InputError
+from photonfit.gui.fields import LayerChoice, LiveChoice, NumberEdit
+from photonfit.gui.results import is_result
+from photonfit.gui.source import Layer, Viewer
+
+STORED, SAVED, TYPED, PHOTONS = "stored", "saved", "typed", "photons"
+
+
+class DetectorChooser:
+    """Inputs for `ToolWidget.add` that say which detector recorded the layer chosen in `image`.
+
+    Until the user picks an entry it finds one by itself: a calibration of that layer, else a
+    `Detector` under "detector" in the layer's metadata, else the viewer's latest calibration.
+    With `whole`, only calibrations are offered, for a tool that needs their maps. Without
+    `photons`, "Already photons" is not offered.
+
+    A test sets `choice.value` to SAVED and fills `file`, or to TYPED and fills `gain`, `offset`
+    and `read_noise`, or to PHOTONS.
+    """
+
+    def __init__(
+        self, viewer: Viewer, image: LayerChoice, *, whole: bool = False, photons: bool = True
+    ) -> None:
+        self._viewer, self._image, self._whole = viewer, image, whole
+        self._photons = photons and not whole
+        self._found: Any = None
+        self.choice = LiveChoice(
+            self._entries,
+            self._default,
+            label="Calibration" if whole else "Detector",
+            tooltip="Where gain, offset and read noise come from. A calibration made with the "
+            "Calibrate widget, or dropped onto the viewer, appears here by itself.",
+        )
+        self.file = FileEdit(
+            label="File",
+            tooltip="A saved calibration (pick the zarr.json inside its folder)"
+            + ("." if whole else ", or a detector file (.json)."),
+            filter="Calibration or detector (*.json)",
+        )
+        self.gain = NumberEdit(label="Gain (ADU/photon)", tooltip="Counts per detected photon.")
+        self.offset = NumberEdit(label="Offset (ADU)", tooltip="Counts in the dark.", empty="0")
+        self.read_noise = NumberEdit(
+            label="Read noise (ADU)", tooltip="Standard deviation in the dark.", empty="0"
+        )
+        self.summary = Label(label=" ", tooltip="The values that will be used.")
+        self.summary.native.setTextFormat(Qt.TextFormat.PlainText)
+        self.summary.native.setWordWrap(True)
+        self.choice.changed.connect(self._show)
+        image.changed.connect(self._follow)
+        viewer.layers.events.connect(self._layers_changed)
+        self._follow()
+
+    @property
+    def widgets(self) -> list[Widget]:
+        return [self.choice, self.file, self.gain, self.offset, self.read_noise, self.summary]
+
+    def read(self) -> Detector | Calibration | None:
+        """What the `detector` option of a tool takes; None stands for photon counts."""
+        key = self.choice.value
+        if key == PHOTONS:
+            return None
+        if key == TYPED:
+            if (gain := self.gain.read()) is None:
+                raise InputError("There is no gain. Type one, or run Calibrate first.")
+            return Detector(gain, self.offset.read() or 0.0, self.read_noise.read() or 0.0)
+        found = self._load() if key == SAVED else self._in_viewer()
+        if isinstance(found, Calibration) and found.gain.status == "undetermined":
+            raise InputError(
+                "That calibration could not tell the gain. Calibrate again with dark frames or a "
+                "recording that has bright and dim parts."
+            )
+        return found
+
+    def calibration(self) -> Calibration:
+        """The chosen calibration, for a chooser made with `whole`."""
+        found = self._load() if self.choice.value == SAVED else self._in_viewer()
+        if not isinstance(found, Calibration):
+            raise InputError(
+                "That file holds detector values only. Choose a saved calibration, which has maps."
+            )
+        return found
+
+    def _load(self) -> Detector | Calibration:
+        path = Path(str(self.file.value))
+        if path == Path():
+            raise InputError("No file is chosen. Choose one, or run Calibrate first.")
+        return photonfit.load(path.parent if path.name == "zarr.json" else path)
+
+    def _in_viewer(self) -> Any:
+        if self.choice.value == STORED:
+            return self._image.value.metadata["detector"]
+        return self._calibrations()[self.choice.value].metadata["calibration"]
+
+    def _calibrations(self) -> dict[str, Layer]:
+        """One layer for each calibration in the viewer, the latest first."""
+        carriers = {
+            id(fit): layer
+            for layer in reversed(self._viewer.layers)
+            if isinstance(fit := layer.metadata.get("calibration"), Calibration)
+        }
+        return {str(layer.unique_id): layer for layer in carriers.values()}
+
+    def _has_detector(self) -> bool:
+        layer = self._image.value
+        stored = layer is not None and isinstance(layer.metadata.get("detector"), Detector)
+        return stored and not self._whole
+
+    def _entries(self) -> list[tuple[str, str]]:
+        entries = [
+            (f"Calibration of {layer.metadata['calibration'].source.name or layer.name}", key)
+            for key, layer in self._calibrations().items()
+        ]
+        others = [
+            ("Stored with the layer", STORED, self._has_detector()),
+            ("From a file", SAVED, True),
+            ("Typed values", TYPED, not self._whole),
+            ("Already photons", PHOTONS, self._photons),
+        ]
+        return entries + [(text, key) for text, key, offered in others if offered]
+
+    def _default(self) -> str:
+        calibrations, image = self._calibrations(), self._image.value
+        for key, layer in calibrations.items():
+            if image is not None and is_result(layer, image):
+                return key
+        if self._has_detector():
+            return STORED
+        last = SAVED if self._whole else PHOTONS if self._photons else TYPED
+        return next(iter(calibrations), last)
+
+    def _layers_changed(self, event: Any) -> None:
+        if event.type in ("inserted", "removed", "metadata"):
+            self._follow()
+
+    def _follow(self) -> None:
+        picked = self._found is not None and self.choice.value != self._found
+        self.choice.reset_choices(keep=picked)
+        self._found = self._default()
+        self._show()
+
+    def _show(self) -> None:
+        key = self.choice.value
+        text = ""
+        if key == PHOTONS:
+            text = "Counts are taken as photons. For raw counts, run Calibrate first."
+        elif key not in (SAVED, TYPED):
+            found = as_detector(self._in_viewer())
+            text = (
+                f"{found.gain:.4g} ADU/photon, offset {found.offset:.4g} ADU, "
+                f"read noise {found.read_noise:.3g} ADU"
+            )
+        self.summary.value = text
+        shown = {SAVED: [self.file], TYPED: [self.gain, self.offset, self.read_noise]}
+        for widget in self.widgets[1:]:
+            set_visible(widget, any(widget is x for x in shown.get(key, [self.summary])))
+
+
+def set_visible(widget: Widget, visible: bool) -> None:
+    """Shown before it has a parent, an input would open as a window of its own."""
+    if not visible or widget.native.parent() is not None:
+        widget.visible = visible

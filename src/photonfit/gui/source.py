@@ -1,0 +1,160 @@
+"""What a layer holds: its pixels at full resolution, its axes and their units."""
+
+import contextlib
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+import photonfit
+from photonfit.errors import InputError
+from photonfit.inputs import Array, as_array, axis_names
+
+Viewer: TypeAlias = Any
+"""A napari `Viewer` or `ViewerModel`. napari ships no type information."""
+Layer: TypeAlias = Any
+
+_SPELLINGS = {
+    "P": ("p", "position"),
+    "T": ("t", "time", "frame", "frames"),
+    "C": ("c", "ch", "channel", "channels"),
+    "Z": ("z", "depth"),
+    "Y": ("y",),
+    "X": ("x",),
+    "H": ("h",),
+}
+_Header: TypeAlias = tuple[tuple[tuple[str, int], ...], Mapping[str, Any]]
+_headers: "WeakKeyDictionary[Layer, _Header]" = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """An image layer as a tool needs it. Take it on the GUI thread; a worker may then use all of
+    it but `layer`."""
+
+    layer: Layer
+    name: str
+    data: Array
+    """Full resolution, not copied: a NumPy array, or a dask array if the layer is lazy."""
+    axes: tuple[str | None, ...]
+    """For each axis one of P, T, C, Z, Y, X and H, or None where neither the layer nor its file
+    tells."""
+    attrs: Mapping[str, Any]
+    """As `photonfit.read` gives them: `path`, `pixel_size`, `frame_interval`, `bin_width`, `period`
+    and `notes`, each absent when unknown. The layer's own scale and metadata go before its file."""
+
+    @classmethod
+    def of(cls, layer: Layer) -> "Source":
+        """Read an image layer, and the header of its file if it has one."""
+        if layer.rgb:
+            raise InputError(
+                f"The layer {layer.name} is an RGB colour picture, which holds no counts. "
+                "Open one channel of the raw recording."
+            )
+        raw = layer.data[0] if layer.multiscale else layer.data
+        data = as_array(raw, f"layer {layer.name}")
+        sizes, attrs = _header(layer)
+        inherited = layer.metadata.get("axis_names")
+        axes = _name_axes(
+            _line_up(sizes, data.shape), inherited, axis_names(raw), layer.axis_labels
+        )
+        carried = {**(raw.attrs if axis_names(raw) else {}), **layer.metadata}
+        known = ("path", "pixel_size", "frame_interval", "bin_width", "period", "notes")
+        attrs = {**attrs, **{key: carried[key] for key in known if carried.get(key) is not None}}
+        return cls(layer, layer.name, data, axes, {**attrs, **_from_scale(layer, axes, attrs)})
+
+    @property
+    def look(self) -> dict[str, Any]:
+        """The layer's colour map and limits, for `add_result` of an image in the same units."""
+        keys = ("colormap", "contrast_limits", "gamma")
+        return {key: getattr(self.layer, key) for key in keys}
+
+    def axis(self, name: str) -> int | None:
+        """The position of the axis with this name; None if there is none."""
+        return self.axes.index(name) if name in self.axes else None
+
+    def describe(self, axis: int) -> str:
+        """An axis as a list of choices shows it: "0: T, 200 long"."""
+        name = self.axes[axis]
+        return f"{axis}: {name + ', ' if name else ''}{self.data.shape[axis]} long"
+
+    def index_at(self, world: Sequence[float]) -> tuple[int, ...]:
+        """The index of the pixel at a position such as `viewer.dims.point`; it may lie outside."""
+        return tuple(int(np.floor(x + 0.5)) for x in self.layer.world_to_data(world))
+
+    def fix(self, viewer: Viewer, axes: Collection[int]) -> dict[int, int]:
+        """Where the viewer's sliders stand on these axes, for `named` and `add_result`."""
+        index, shape = self.index_at(viewer.dims.point), self.data.shape
+        return {axis: min(max(index[axis], 0), shape[axis] - 1) for axis in axes}
+
+    def named(self, fixed: Mapping[int, int] | None = None) -> Any:
+        """The data as an xarray like those of `photonfit.read`, less the `fixed` axes.
+
+        An axis without a name is called "axis 0", "axis 1" and so on.
+        """
+        import xarray
+
+        dims = [name or f"axis {axis}" for axis, name in enumerate(self.axes)]
+        array = xarray.DataArray(self.data, dims=dims, attrs=dict(self.attrs), name=self.name)
+        return array.isel({dims[axis]: index for axis, index in (fixed or {}).items()})
+
+
+def _header(layer: Layer) -> _Header:
+    """napari's own readers drop axis names and units, so the file is asked again."""
+    if layer not in _headers:
+        _headers[layer] = ((), {})
+        if layer.source.path and layer.source.parent is None:
+            # A file that only another plugin can read is no error: its layer just has no names.
+            with contextlib.suppress(InputError, OSError):
+                array = photonfit.read(layer.source.path)
+                sizes = tuple((str(name), size) for name, size in array.sizes.items())
+                _headers[layer] = (sizes, dict(array.attrs))
+    return _headers[layer]
+
+
+def _line_up(sizes: Sequence[tuple[str, int]], shape: Sequence[int]) -> list[str | None]:
+    """The file's axis names, on the layer's axes.
+
+    Readers differ in the axes of length one that they keep, in their order, and in whether they
+    split channels into layers. A name is given only where the lengths leave no doubt.
+    """
+    long = [size for size in shape if size > 1]
+    for kept in (sizes, [axis for axis in sizes if axis[0] != "C"]):
+        named = [(name, size) for name, size in kept if size > 1]
+        lengths = [size for _, size in named]
+        if lengths == long:
+            names = iter(name for name, _ in named)
+            return [next(names) if size > 1 else None for size in shape]
+        if sorted(lengths) == sorted(long):
+            unique = {size: name for name, size in named if lengths.count(size) == 1}
+            return [unique.get(size) for size in shape]
+    return [None] * len(shape)
+
+
+def _name_axes(
+    from_file: Sequence[str | None], *overrides: Sequence[str | None] | None
+) -> tuple[str | None, ...]:
+    names = list(from_file)
+    for labels in overrides:
+        for axis, label in enumerate(labels if labels and len(labels) == len(names) else ()):
+            for name, spellings in _SPELLINGS.items():
+                if str(label).strip().lower() in spellings:
+                    names = [None if known == name else known for known in names]
+                    names[axis] = name
+    return tuple(names)
+
+
+def _from_scale(
+    layer: Layer, axes: Sequence[str | None], attrs: Mapping[str, Any]
+) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    pixel_size = dict(attrs.get("pixel_size", {}))
+    for name, scale, unit in zip(axes, layer.scale, layer.units, strict=True):
+        step = abs(float(scale)) * unit
+        if name == "T" and step.check("[time]"):
+            found["frame_interval"] = float(step.m_as("s"))
+        elif name in ("Z", "Y", "X") and step.check("[length]"):
+            pixel_size[name] = float(step.m_as("um"))
+    return {**found, "pixel_size": pixel_size} if pixel_size else found

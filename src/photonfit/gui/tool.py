@@ -1,0 +1,290 @@
+"""What every widget is built on: inputs, Run, progress, Cancel and errors."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, Protocol, TypeAlias, TypeVar
+
+from magicgui.widgets import Container, Widget
+from qtpy.QtCore import QEvent, QSize, Qt, QTimer, Signal
+from qtpy.QtWidgets import (
+    QComboBox,
+    QFrame,
+    QHBoxLayout,
+    QProgressBar,
+    QPushButton,
+    QScrollArea,
+    QVBoxLayout,
+    QWidget,
+)
+from superqt import QCollapsible
+
+from photonfit.blocks import Progress, ProgressCallback
+from photonfit.errors import Cancelled, InputError
+from photonfit.gui.source import Layer, Viewer
+from photonfit.gui.text import Note, wrapped
+from photonfit.gui.worker import Worker
+
+State: TypeAlias = Literal["idle", "running", "done", "cancelled", "failed"]
+Result = TypeVar("Result")
+
+
+class Group(Protocol):
+    """Several inputs that belong together, such as a `DetectorChooser`."""
+
+    @property
+    def widgets(self) -> Sequence[Widget]: ...
+
+
+Input = TypeVar("Input", bound=Widget | Group)
+
+
+@dataclass(frozen=True)
+class Task(Generic[Result]):
+    """One run. Only `work` leaves the GUI thread, so it must touch no widget and no layer."""
+
+    work: Callable[[ProgressCallback], Result]
+    show: Callable[[Result], str | None]
+    """Presents the result. What it returns is shown under the Run button."""
+    layers: Sequence[Layer] = ()
+    """Removing one of these from the viewer cancels the run."""
+    watch: Callable[[Progress], str | None] | None = None
+    """Sees the progress ten times a second, to show `values` or `preview`. What it returns is
+    shown after the stage until it returns something else."""
+
+
+class ToolWidget(QWidget):
+    """The panel of one tool. A subclass adds its inputs and writes `prepare`:
+
+        class DenoiseWidget(ToolWidget):
+            def __init__(self, napari_viewer: Viewer) -> None:
+                super().__init__(napari_viewer)
+                self.image = self.add(LayerChoice(self.viewer, label="Image", tooltip="..."))
+                self.detector = self.add(DetectorChooser(self.viewer, self.image))
+                self.method = self.add(ComboBox(choices=METHODS, tooltip="..."), fold="Options")
+
+            def prepare(self) -> Task[Array]:
+                source, detector = self.image.source(), self.detector.read()
+                method = self.method.value
+
+                def work(progress: ProgressCallback) -> Array:
+                    return denoise(source.data, detector, method=method, progress=progress)
+
+                def show(image: Array) -> None:
+                    add_result(self.viewer, source, "denoised", image, **source.look)
+
+                return Task(work, show, [source.layer])
+
+    An `InputError` from any of the three is shown in the panel. Plots, tables and buttons go into
+    the Qt layout `self.results`. A test calls `run()` and waits until `state` is not "running".
+    """
+
+    finished = Signal()
+    """A run has ended, in whatever state."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__()
+        # napari hands plugins a proxy, whose layers are not identical to those in its events.
+        self.viewer: Viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self.state: State = "idle"
+        self.run_button, self.cancel_button = QPushButton("Run"), QPushButton("Cancel")
+        self.bar, self.status = QProgressBar(), Note()
+        self.results = QVBoxLayout()
+        self.folds: dict[str, QCollapsible] = {}
+        self._forms: dict[str | None, Container[Widget]] = {}
+        self._inputs = QVBoxLayout()
+        self._run: tuple[Task[Any], Worker] | None = None
+        self._stage = self._detail = ""
+        self._timer = QTimer(self)
+        self._timer.setInterval(100)
+        self._timer.timeout.connect(self._poll)
+        self._lay_out()
+        layers = self.viewer.layers.events
+        for event in (layers.inserted, layers.removed, layers.renamed):
+            event.connect(self.reset_choices)
+        layers.removed.connect(self._layer_removed)
+
+    def add(self, field: Input, *, fold: str | None = None) -> Input:
+        """Append a magicgui input or a `Group`; with `fold`, to the folded section of that title.
+
+        Setting an input's `visible` hides or shows its label too.
+        """
+        if fold not in self._forms:
+            self._add_form(fold)
+        part: Widget | Group = field
+        for widget in [part] if isinstance(part, Widget) else part.widgets:
+            widget.tooltip = wrapped(widget.tooltip or "")
+            if isinstance(widget.native, QComboBox):  # a long name must not widen the panel
+                policy = QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+                widget.native.setSizeAdjustPolicy(policy)
+                widget.native.setMinimumContentsLength(8)
+            self._forms[fold].append(widget)
+        return field
+
+    def prepare(self) -> Task[Any]:
+        """Read the inputs, on the GUI thread, and say what to do with them."""
+        raise NotImplementedError
+
+    def run(self) -> None:
+        """What the Run button does."""
+        self.start(self.prepare)
+
+    def start(self, prepare: Callable[[], Task[Any]]) -> None:
+        """Run any task, such as saving a file, with this panel's progress bar and errors."""
+        if self._run is not None:
+            return
+        try:
+            task = prepare()
+        except Exception as error:
+            self._fail(error)
+            return
+        worker = Worker(task.work)
+        self._run, self._stage, self._detail = (task, worker), "", ""
+        self._abandon = self.destroyed.connect(worker.cancelled.set)
+        self.bar.setRange(0, 0)
+        self._enter("running", "Starting. The first run after installing compiles for a while.")
+        self._timer.start()
+        worker.start()
+
+    def cancel(self, reason: str = "Cancelled.") -> None:
+        """Free the panel at once. The worker stops at its next progress report."""
+        if self._run is not None:
+            self._stop()
+            self._enter("cancelled", reason)
+
+    def reset_choices(self, *_: object) -> None:
+        """Bring the lists of layers up to date."""
+        for form in self._forms.values():
+            form.reset_choices()
+
+    def sizeHint(self) -> QSize:
+        return QSize(400, 600)
+
+    def event(self, event: QEvent) -> bool:
+        # napari closes a dock by taking its widget's parent away.
+        kind = event.type()
+        if kind == QEvent.Type.Close or (kind == QEvent.Type.ParentChange and not self.parent()):
+            self.cancel()
+        return super().event(event)
+
+    def _lay_out(self) -> None:
+        self.run_button.setToolTip("Start with the settings above.")
+        self.cancel_button.setToolTip("Stop this run.")
+        self.run_button.clicked.connect(self._run_clicked)
+        self.cancel_button.clicked.connect(self._cancel_clicked)
+        controls = QHBoxLayout()
+        for control in (self.run_button, self.bar, self.cancel_button):
+            controls.addWidget(control)
+        self.bar.hide()
+        self.cancel_button.hide()
+        page = QWidget()
+        column = QVBoxLayout(page)
+        column.setContentsMargins(6, 4, 6, 4)
+        column.setSpacing(4)
+        self._inputs.setSpacing(0)
+        column.addLayout(self._inputs)
+        column.addLayout(controls)
+        column.addWidget(self.status)
+        column.addLayout(self.results)
+        column.addStretch()
+        self.scroller = QScrollArea()
+        self.scroller.setWidget(page)
+        self.scroller.setWidgetResizable(True)
+        self.scroller.setFrameShape(QFrame.Shape.NoFrame)
+        outer = QVBoxLayout(self)
+        outer.setContentsMargins(0, 0, 0, 0)
+        outer.addWidget(self.scroller)
+        self.setMinimumWidth(340)
+
+    def _add_form(self, fold: str | None) -> None:
+        form = self._forms[fold] = Container[Widget]()
+        form.margins = (0, 0, 0, 2)
+        form.native.layout().setSpacing(3)
+        if fold is None:
+            self._inputs.insertWidget(0, form.native)
+        else:
+            self.folds[fold] = folded(fold, form.native)
+            self._inputs.addWidget(self.folds[fold])
+
+    def _run_clicked(self) -> None:
+        self.run()
+
+    def _cancel_clicked(self) -> None:
+        self.cancel()
+
+    def _layer_removed(self, event: Any) -> None:
+        if self._run is not None and event.value in self._run[0].layers:
+            self.cancel(f"Cancelled: the layer {event.value.name} was removed.")
+
+    def _poll(self) -> None:
+        if self._run is None:
+            return
+        task, worker = self._run
+        try:
+            if worker.is_alive():
+                self._show_progress(task, worker.news())
+                return
+            self._stop()
+            if worker.error is not None:
+                raise worker.error
+            self._enter("done", task.show(worker.result) or "")
+        except Cancelled:
+            self._enter("cancelled", "Cancelled.")
+        except Exception as error:
+            self._stop()
+            self._fail(error)
+
+    def _show_progress(self, task: Task[Any], news: Progress | None) -> None:
+        if news is None:
+            return
+        if task.watch is not None:
+            self._detail = task.watch(news) or self._detail
+        self._stage = news.stage or self._stage or "working"
+        self.bar.setRange(0, 100 if news.fraction else 0)
+        self.bar.setValue(int(100 * news.fraction))
+        if self._run is not None:  # `watch` may have cancelled
+            self.status.say(f"{self._stage[0].upper()}{self._stage[1:]}…\n{self._detail}".strip())
+
+    def _stop(self) -> None:
+        self._timer.stop()
+        if self._run is not None:
+            self._run[1].cancelled.set()
+            self.disconnect(self._abandon)
+        self._run = None
+
+    def _fail(self, error: Exception) -> None:
+        if isinstance(error, InputError | OSError):
+            message = str(error)
+        elif isinstance(error, MemoryError):
+            message = "There is not enough free memory. Close other programs or crop the data."
+        else:
+            logging.getLogger("photonfit").error("A run failed", exc_info=error)
+            message = f"Unexpected {type(error).__name__}: {error}"
+        self._enter("failed", message)
+        self.scroller.ensureWidgetVisible(self.run_button, 0, 80)
+
+    def _enter(self, state: State, message: str) -> None:
+        self.state = state
+        running = state == "running"
+        self.run_button.setVisible(not running)
+        self.bar.setVisible(running)
+        self.cancel_button.setVisible(running)
+        for form in self._forms.values():
+            form.native.setEnabled(not running)
+        self.status.say(message, "error" if state == "failed" else "plain")
+        if not running:
+            self.finished.emit()
+
+
+def folded(title: str, content: QWidget) -> QCollapsible:
+    """A section that shows only its title until it is clicked."""
+    section = QCollapsible(title)
+    section.addWidget(content)
+    section.setDuration(0)
+    for layout in (section.layout(), section.content().layout()):
+        assert layout is not None
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(0)
+    section.toggleButton().setToolTip("Show or hide this section.")
+    section.toggleButton().setCursor(Qt.CursorShape.PointingHandCursor)
+    return section
