@@ -1,0 +1,95 @@
+"""The `photonfit` command. Each module in `commands` is one subcommand.
+
+A module there needs only a function `command`, whose docstring is its help. It imports the
+numerics inside that function, so that `--help` does not wait for them:
+
+    def command(
+        file: options.File,
+        output: options.Output = None,
+        detector: options.DetectorFile = None,
+        gain: options.Gain = None,
+        offset: options.Offset = None,
+        read_noise: options.ReadNoise = None,
+        axes: options.Axes = None,
+        series: options.Series = None,
+        overwrite: options.Overwrite = False,
+    ) -> None:
+        '''Sharpen an image.'''
+        from photonfit import io
+
+        target = options.output_path(file, output, "sharp", overwrite)
+        chosen = options.chosen_detector(detector, gain, offset, read_noise)
+        image = console.noted(io.read(file, axes=axes, series=series))
+        with console.progress_bar(file.name) as progress:
+            result = sharpen(image, chosen, progress=progress)
+            io.write_image(result, target, like=image, overwrite=overwrite, progress=progress)
+        console.say(f"Wrote {target}")
+
+An `InputError` becomes one line on standard error and exit code 2. Results go to standard output
+with `print`, all else through `console`. Tests call `main(["sharpen", ...])` for the exit code.
+"""
+
+import io
+import pkgutil
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+import photonfit
+from photonfit.cli import commands, console
+from photonfit.errors import InputError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, by default that of the process, and return its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # Windows pipes have no Greek letters
+            stream.reconfigure(errors="replace")
+    words = [str(word) for word in (sys.argv[1:] if arguments is None else arguments)]
+    try:
+        code = _application()(words or ["--help"], prog_name="photonfit", standalone_mode=False)
+    except InputError as error:
+        console.fail(error)
+        return 2
+    except MemoryError:
+        console.fail("There is not enough free memory. Close other programs, or crop the data.")
+        return 2
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except typer.TyperException as error:
+        console.fail(f"{error.format_message()} See photonfit --help.")
+        return 2
+    return code if isinstance(code, int) else 0
+
+
+def _application() -> typer.Typer:
+    application = typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    application.callback()(_photonfit)
+    for module in pkgutil.iter_modules(commands.__path__):
+        application.command(module.name)(
+            import_module(f"{commands.__name__}.{module.name}").command
+        )
+    return application
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"photonfit {photonfit.__version__}")
+        raise typer.Exit
+
+
+def _photonfit(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Turn a microscope's raw counts into photons."""

@@ -1,0 +1,60 @@
+"""What commands say beside their results. All of it goes to standard error."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from photonfit.blocks import Progress, ProgressCallback
+
+Image = TypeVar("Image")
+
+
+def say(message: object) -> None:
+    """Print one line. A file's name can neither break it nor send codes to the terminal."""
+    print(one_line(message), file=sys.stderr)
+
+
+def fail(error: object) -> None:
+    """Print an error as one line."""
+    say(f"Error: {error}")
+
+
+def one_line(text: object) -> str:
+    """The text with a space for each line break and control character."""
+    return "".join(letter if letter.isprintable() else " " for letter in str(text))
+
+
+def noted(image: Image) -> Image:
+    """Say what the reader assumed about an image, and return the image."""
+    for note in getattr(image, "attrs", {}).get("notes", ()):
+        say(f"{getattr(image, 'name', None) or 'Note'}: {note}")
+    return image
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator["ProgressCallback | None"]:
+    """Yield the `progress` option of a tool: a bar on a terminal, and None elsewhere."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    with progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    ) as bar:
+        task = bar.add_task(one_line(label), total=1.0)
+
+        def update(state: "Progress") -> None:
+            text = one_line(f"{label}: {state.stage}")
+            bar.update(task, completed=state.fraction, description=text)
+
+        yield update

@@ -1,0 +1,96 @@
+"""A Detector as a small JSON file that people may edit."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from photonfit.detector import Detector, as_detector
+from photonfit.errors import InputError
+from photonfit.io.atomic import PathLike, as_path, write_text
+from photonfit.io.stored import reading
+
+UNITS = {"gain": "ADU per photon", "offset": "ADU", "read_noise": "ADU"}
+_MAX_BYTES = 10**6
+_EXAMPLE = '{"gain": 2.2, "offset": 100, "read_noise": 3}'
+
+
+def write_detector(detector: object, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a Detector, or that of a calibration together with its verdict."""
+    values = as_detector(detector)
+    content: dict[str, Any] = {key: getattr(values, key) for key in UNITS} | {"units": UNITS}
+    if hasattr(detector, "findings"):
+        from photonfit.calibration.summary import verdict
+
+        fit: Any = detector
+        _require_gain(fit.gain.status, "This calibration")
+        content |= {"verdict": verdict(fit), "source": fit.source.name}
+    write_text(json.dumps(content, indent=2) + "\n", path, overwrite)
+
+
+def read_detector(path: PathLike) -> Detector:
+    """The Detector in a JSON file, in the output of `calibrate --json`, or in a saved result."""
+    file = as_path(path)
+    if file.is_dir():
+        from photonfit.io.saved import load
+
+        fit = load(file)
+        _require_gain(fit.gain.status, str(file))
+        return fit.detector
+    content = _parsed(file)
+    if not isinstance(content, dict) or not set(UNITS) <= set(content):
+        absent = [key for key in UNITS if not isinstance(content, dict) or key not in content]
+        raise InputError(f"{file} has no {' and no '.join(absent)}. It should read: {_EXAMPLE}")
+    stated = content.get("units")
+    for key, unit in stated.items() if isinstance(stated, dict) else ():
+        if key in UNITS and _plain(str(unit)) != _plain(UNITS[key]):
+            raise InputError(f"{file} gives {key} in {unit!r}. Convert it to {UNITS[key]}.")
+    if isinstance(content["gain"], dict):
+        _require_gain(content["gain"].get("status"), str(file))
+    try:
+        return Detector(**{key: _number(content[key]) for key in UNITS})
+    except InputError as error:
+        raise InputError(f"In {file}, {error} Write numbers as in {_EXAMPLE}") from None
+
+
+def _require_gain(status: object, source: str) -> None:
+    if status == "undetermined":
+        raise InputError(
+            f"{source} could not tell the gain, so it describes no detector. "
+            "Calibrate a recording with a wider range of brightness."
+        )
+
+
+def _parsed(file: Path) -> Any:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        keys = [_plain(key) for key, _ in pairs]
+        if twice := [key for key in UNITS if keys.count(key) > 1]:
+            raise InputError(f"{file} gives {twice[0]} twice. Remove one of the two.")
+        return dict(zip(keys, (value for _, value in pairs), strict=True))
+
+    if not file.is_file():
+        raise InputError(f"{file} does not exist. Check the name.")
+    with reading(file), file.open("rb") as handle:
+        raw = handle.read(_MAX_BYTES)
+    # Only ASCII matters here, so a code page can do no harm.
+    text = raw.decode(json.detect_encoding(raw), "replace")
+    try:
+        return json.loads(text, object_pairs_hook=unique, parse_int=float)
+    except (json.JSONDecodeError, RecursionError) as error:
+        line = getattr(error, "lineno", 1)
+        raise InputError(
+            f"{file} is not a detector file: line {line} is not valid JSON. Use straight quotes, "
+            f"decimal points and no comma after the last value, as in {_EXAMPLE}"
+        ) from None
+
+
+def _plain(word: str) -> str:
+    return re.sub(r"[\s_-]+", "_", word.replace("/", " per ").strip().lower())
+
+
+def _number(value: Any) -> Any:
+    value = value.get("value") if isinstance(value, dict) else value
+    try:
+        return float(value) if isinstance(value, str) else value
+    except ValueError:
+        return value

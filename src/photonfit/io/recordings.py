@@ -1,0 +1,168 @@
+"""Open any recording as a lazy array with named axes."""
+
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from photonfit.errors import InputError
+from photonfit.inputs import whole
+from photonfit.io.arrays import is_zarr, open_npy, open_zarr
+from photonfit.io.atomic import PathLike, as_path
+from photonfit.io.folders import open_folder
+from photonfit.io.stored import COLOUR, SLICES, UNNAMED, Stored, reading
+from photonfit.io.tiff import open_tiff
+from photonfit.io.vendors import open_czi, open_nd2
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+ORDER = "PTCZYXH"
+_EXAMPLES = {4: "TZYX", 5: "TCZYX", 6: "PTCZYX"}
+
+_SIGNATURES = {
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): open_tiff,
+    (b"\x93NUMPY",): open_npy,
+    (b"\xda\xce\xbe\x0a", b"\0\0\0\x0cjP  "): open_nd2,
+    (b"ZISRAWFILE",): open_czi,
+}
+
+
+def read(path: PathLike, *, axes: str | None = None, series: int | None = None) -> "DataArray":
+    """Open a recording without loading its pixels.
+
+    Reads TIFF (ImageJ, OME, Micro-Manager, LSM, plain), a folder of numbered TIFF frames,
+    OME-Zarr, .npy and, with the `formats` extra, ND2, CZI, SDT and PTU.
+
+    The axes come in the order P (position), T, C, Z, Y, X, H (arrival time); those of length one
+    are dropped, except Y and X. A lone axis without a name, or a lone one that Fiji calls
+    "slices", is taken as time. `axes`, such as "TZYX", names the axes in the file's own order
+    where it does not, or does so wrongly. `series` picks one image, from 0, of a file with several.
+
+    `attrs` holds `path` and, where known, `pixel_size` (µm, by axis), `frame_interval` (seconds)
+    and `notes` (sentences on what was assumed).
+    """
+    return _in_order(read_as_stored(path, axes=axes, series=series))
+
+
+def read_volume(
+    path: PathLike, *, axes: str | None = None, series: int | None = None
+) -> "DataArray":
+    """Like `read`, but a lone axis that is unnamed or called "slices" is depth."""
+    return _in_order(_read(path, axes, series, "Z"))
+
+
+def read_as_stored(
+    path: PathLike, *, axes: str | None = None, series: int | None = None
+) -> "DataArray":
+    """Like `read`, but with the axes in the file's own order, as other readers show them."""
+    return _read(path, axes, series, "T")
+
+
+def _in_order(image: "DataArray") -> "DataArray":
+    return image.transpose(*(axis for axis in ORDER if axis in image.dims))
+
+
+def _read(given: PathLike, axes: str | None, series: int | None, lone: str) -> "DataArray":
+    from xarray import DataArray
+
+    path = as_path(given).absolute()
+    series = None if series is None else whole(series, "series", at_least=0)
+    with reading(path):
+        if not path.exists():
+            raise InputError(f"{path} does not exist. Check the name.")
+        if path.suffix.lower() in (".sdt", ".ptu") and path.is_file():
+            return _histograms(path, axes, series)
+        stored = _reader(path)(path, series)
+    if stored.data.dtype.kind not in "buifc":
+        raise InputError(f"{path} holds {stored.data.dtype}, not numbers. Give a recording.")
+    names = _guessed(stored, path, lone) if axes is None else _given(stored, path, axes)
+    notes = stored.notes
+    if axes is None and "T" in names and "T" not in _kept(stored):
+        axis = names.index("T")
+        called = 'that Fiji calls "slices"' if stored.axes[axis] == SLICES else "without a name"
+        notes += (f"The axis {called} ({stored.data.shape[axis]} planes) was taken as time.",)
+    keep = [size > 1 or name in "YX" for name, size in zip(names, stored.data.shape, strict=True)]
+    dims = [name for name, kept in zip(names, keep, strict=True) if kept]
+    data = stored.data[tuple(slice(None) if kept else 0 for kept in keep)]
+    sizes = {axis: size for axis in dims if (size := stored.pixel_size.get(axis))}
+    attrs: dict[str, Any] = {
+        "path": str(path),
+        "pixel_size": sizes,
+        "frame_interval": stored.frame_interval if "T" in dims else None,
+        "notes": notes,
+    }
+    attrs = {key: value for key, value in attrs.items() if value}
+    return DataArray(data, dims=dims, name=path.name, attrs=attrs)
+
+
+def _histograms(path: Path, axes: str | None, series: int | None) -> "DataArray":
+    if axes is not None:
+        raise InputError(f"{path.name} names its own axes. Leave out axes (--axes).")
+    image: DataArray = import_module("photonfit.io.histograms").read_histograms(path)
+    return image
+
+
+def _reader(path: Path) -> Callable[[Path, int | None], Stored]:
+    """Goes by a file's first bytes, since names are often wrong or missing."""
+    if path.is_dir():
+        return open_zarr if is_zarr(path) else open_folder
+    start = b""
+    if path.is_file():
+        with path.open("rb") as file:
+            start = file.read(16)
+    for signatures, reader in _SIGNATURES.items():
+        if start.startswith(signatures):
+            return reader
+    if not start:
+        raise InputError(f"{path} is empty. Copy or save it again.")
+    raise InputError(
+        f"{path} is not a TIFF, OME-Zarr, .npy, ND2 or CZI file. Export the raw counts as OME-TIFF."
+    )
+
+
+def _kept(stored: Stored) -> str:
+    """The axes with a blank for each that is dropped."""
+    pairs = zip(stored.axes, stored.data.shape, strict=True)
+    return "".join(name if size > 1 or name in "YX" else " " for name, size in pairs)
+
+
+def _guessed(stored: Stored, path: Path, lone: str) -> str:
+    names = _kept(stored)
+    if COLOUR in names:
+        raise InputError(
+            f"{path} is an RGB colour picture ({_listed(stored)}). Give the raw recording, or, if "
+            "these are raw counts, name the axes with axes (--axes)."
+        )
+    alone = set(names) <= {SLICES, "Y", "X", " "}
+    names = names.replace(SLICES, lone if alone else "Z")
+    if names.count(UNNAMED) == 1 and not {"T", lone} & set(names):
+        names = names.replace(UNNAMED, lone)
+    letters = names.replace(" ", "")
+    if UNNAMED in letters or len(set(letters)) < len(letters):
+        raise InputError(
+            f"{path} does not say what its axes are ({_listed(stored)}). Name them in this order "
+            f"with axes (--axes), such as {_EXAMPLES.get(len(letters), 'TYX')}."
+        )
+    return names
+
+
+def _given(stored: Stored, path: Path, axes: object) -> str:
+    """`axes` may leave out the axes of length one."""
+    letters, kept = axes.upper() if isinstance(axes, str) else "", _kept(stored)
+    if not letters or set(letters) - set(ORDER) or len(set(letters)) < len(letters):
+        raise InputError(f"axes must be different letters of {ORDER}, such as TZYX, not {axes!r}.")
+    if len(letters) == len(kept):
+        return letters
+    if len(letters) != len(kept.replace(" ", "")):
+        raise InputError(
+            f"axes is {axes!r}, but {path} has the axes {_listed(stored)}. Give one letter each."
+        )
+    remaining = iter(letters)
+    return "".join(name if name == " " else next(remaining) for name in kept)
+
+
+def _listed(stored: Stored) -> str:
+    words = {UNNAMED: "unnamed", SLICES: "slices", COLOUR: "colour"}
+    pairs = zip(_kept(stored), stored.data.shape, strict=True)
+    return ", ".join(f"{words.get(name, name)} {size}" for name, size in pairs if name != " ")

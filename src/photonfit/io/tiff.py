@@ -1,0 +1,142 @@
+"""TIFF in its many dialects. tifffile parses them; this module names the axes and finds damage."""
+
+import logging
+import math
+import re
+import struct
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from photonfit.errors import InputError
+from photonfit.io.stored import (
+    COLOUR,
+    SLICES,
+    UNNAMED,
+    Planes,
+    Stored,
+    damaged,
+    pick_series,
+    reading,
+    require_sane,
+)
+from photonfit.io.tiff_pages import Pages, PageTable, locate
+from photonfit.io.tiff_scales import Scales, scales
+
+_AXES = {letter: letter for letter in "TCZYXH"} | {"R": "P", "M": "P", "P": "P"}
+
+
+@dataclass(frozen=True)
+class Header:
+    """All that is needed to read an image from one or more TIFF files."""
+
+    shape: tuple[int, ...]
+    axes: str
+    dtype: np.dtype[Any]
+    runs: tuple[Pages, ...]
+    scales: Scales
+
+    def open(self, path: Path) -> Stored:
+        """The image, lazily."""
+        first = self.runs[0]
+        if any(run.layout != first.layout for run in self.runs):
+            raise damaged(path, "its pages differ in size")
+        planes, page = sum(run.planes for run in self.runs), first.layout[2:]
+        if planes * math.prod(page) != math.prod(self.shape):
+            raise damaged(path, f"its {planes} planes do not make up its shape of {self.shape}")
+        # Writers that store an array's shape may fold its last axes into a page in any way.
+        lead = next(
+            (n for n in range(len(self.shape), -1, -1) if math.prod(self.shape[:n]) == planes), 0
+        )
+        outer = self.shape[:lead] if lead else (planes,)
+        inner = page if page[2] > 1 else page[:2]
+        table = PageTable(self.runs)
+        data = Planes(path, outer + inner, self.dtype, table, len(outer), first.segment_rows).lazy()
+        return Stored(data.reshape(self.shape), self.axes, *self.scales)
+
+
+def open_tiff(path: Path, series: int | None) -> Stored:
+    """A TIFF file, with any further files that it names."""
+    return read_header(path, series).open(path)
+
+
+def read_header(path: Path, series: int | None) -> Header:
+    """Parse and check a file. Images of one size and type are stacked."""
+    with reading(path), _quiet(), tifffile.TiffFile(path) as tiff:
+        _check_claims(tiff, path)
+        found = tiff.series[:1] if tiff.is_lsm else tiff.series  # an LSM's second is thumbnails
+        found = [image for image in found if not image.keyframe.is_reduced] or found
+        _check_complete(tiff, found, path)
+        kinds = [f"{image.axes} {image.shape} {image.dtype}" for image in found]
+        chosen = [found[number] for number in pick_series(path, series, kinds)]
+        first = chosen[0]
+        require_sane(path, first.shape, first.dtype.itemsize)
+        if first.transform is not None:
+            raise InputError(f"{path} holds rescaled values ({first.kind}). Give the raw counts.")
+        runs = tuple(run for image in chosen for run in locate(image, path))
+        header = Header(first.shape, _axes(first), first.dtype, runs, scales(tiff, first))
+        if len(chosen) == 1:
+            return header
+        axis = "P" if first.kind == "ome" or "T" in header.axes else UNNAMED
+        return replace(header, shape=(len(chosen), *header.shape), axes=axis + header.axes)
+
+
+def _axes(series: tifffile.TiffPageSeries) -> str:
+    names = _AXES | {"S": COLOUR if series.keyframe.photometric in (2, 6) else "C"}
+    if series.kind == "imagej":
+        names["Z"] = SLICES
+    return "".join(names.get(letter, UNNAMED) for letter in series.axes.upper())
+
+
+def _check_claims(tiff: tifffile.TiffFile, path: Path) -> None:
+    """tifffile makes a list with an entry for each plane that the header claims."""
+    if not tiff.pages:
+        raise damaged(path, "it holds no image")
+    for pixels in re.findall(r"<(?:\w+:)?Pixels\s[^>]*>", tiff.ome_metadata or ""):
+        sizes = re.findall(r"\sSize[TCZYX]\s*=\s*[\"'](\d+)", pixels)
+        require_sane(path, [int(size) for size in sizes], 1)
+    if tiff.is_imagej:
+        claims = tiff.imagej_metadata or {}
+        sizes = [claims.get(key, 1) for key in ("frames", "slices", "channels")]
+        require_sane(path, [*sizes, *tiff.pages.first.shape], 1)
+
+
+def _check_complete(
+    tiff: tifffile.TiffFile, found: list[tifffile.TiffPageSeries], path: Path
+) -> None:
+    """Where a file is cut short, tifffile logs it and returns the pages that are left."""
+    if not found:
+        raise damaged(path, "it holds no image")
+    if found[0].kind in ("generic", "uniform"):
+        claimed = (tiff.imagej_metadata or {}).get("images", 0)
+        if claimed > len(tiff.pages) or tiff.is_shaped:
+            raise damaged(path, "it holds fewer planes than its header says")
+    if tiff.is_lsm or tiff.is_scanimage:  # both outgrow the 32-bit links between their pages
+        return
+    handle, form = tiff.filehandle, tiff.tiff
+    end = tiff.pages.next_page_offset
+    handle.seek(end or 0)
+    link = handle.read(form.offsetsize)
+    if end and (len(link) < form.offsetsize or struct.unpack(form.offsetformat, link)[0]):
+        raise damaged(path, f"it breaks off after page {len(tiff.pages)}")
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Keep tifffile's log out of the one line that reports a damaged file."""
+    thread, logger = threading.get_ident(), logging.getLogger("tifffile")
+
+    def from_elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger.addFilter(from_elsewhere)
+    try:
+        yield
+    finally:
+        logger.removeFilter(from_elsewhere)
