@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from photonfit.errors import InputError
+from photonfit.io.lazy import Indices, from_blocks, from_planes, picked
 from photonfit.io.stored import (
     UNNAMED,
-    Planes,
     Stored,
-    chunked,
     damaged,
     micrometres,
     pick_series,
-    reading,
     require_sane,
     seconds,
 )
@@ -44,8 +43,10 @@ def open_zarr(path: Path, series: int | None) -> Stored:
         kinds = kinds[:1] * len(kinds) if images[0][1] else kinds
     chosen = [images[number] for number in pick_series(path, series, kinds)]
     array, multiscale = chosen[0]
-    require_sane(path, array.shape, array.dtype.itemsize)
-    stack = [chunked(_Checked(path, image), image.chunks) for image, _ in chosen]
+    stack = [
+        from_blocks(path, image.shape, image.dtype, partial(_zarr_block, image), image.chunks)
+        for image, _ in chosen
+    ]
     axes, sizes, interval = _described(array, multiscale)
     if len(axes) != array.ndim:
         raise damaged(path, f"it names {len(axes)} axes for an array of shape {array.shape}")
@@ -72,7 +73,7 @@ def open_npy(path: Path, series: int | None) -> Stored:
     shape = shape[::-1] if fortran else shape
     rows = max(len(shape) - 2, 0)
     read = _RawPlanes(path.absolute(), start, dtype, shape[rows])
-    data = Planes(path, shape, dtype.newbyteorder("="), read, rows).lazy()
+    data = from_planes(path, shape, dtype, read, rows)
     return Stored(data.T if fortran else data, _unnamed(len(shape)))
 
 
@@ -92,16 +93,9 @@ class _RawPlanes:
                 plane[...] = np.frombuffer(file.read(plane.nbytes), self.dtype).reshape(plane.shape)
 
 
-class _Checked:
-    """A Zarr array in native byte order, whose damaged chunks raise InputError."""
-
-    def __init__(self, path: Path, array: Any) -> None:
-        self.path, self.array = path, array
-        self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype.newbyteorder("=")
-
-    def __getitem__(self, key: Any) -> NDArray[Any]:
-        with reading(self.path):
-            return np.asarray(self.array[key], self.dtype)
+def _zarr_block(array: Any, indices: Indices) -> NDArray[Any]:
+    box = tuple(slice(index.min(), index.max() + 1) for index in indices)
+    return picked(array[box], [index - index.min() for index in indices])
 
 
 def _images(node: Any, path: Path, depth: int = 0) -> list[tuple[Any, dict[str, Any]]]:

@@ -63,7 +63,7 @@ def write_image(
         metadata["Channel"] = {"Name": list(channels)}
     if description:
         metadata["Description"] = "".join(c if c.isprintable() else " " for c in description)
-    dots = tuple(1e4 / sizes[axis] for axis in "XY") if {"X", "Y"} <= set(sizes) else None
+    dots = (1e4 / sizes["X"], 1e4 / sizes["Y"]) if {"X", "Y"} <= set(sizes) else None
 
     job = Job(callback=progress, stage="Writing")
     count = math.prod(data.shape[1:-2])
@@ -84,7 +84,7 @@ def write_image(
                 shape=data.shape[1:],
                 dtype=dtype,
                 photometric="minisblack",
-                resolution=dots and (dots[0], dots[1]),
+                resolution=dots,
                 resolutionunit="CENTIMETER" if dots else None,
                 metadata=dict(metadata),
             )

@@ -1,15 +1,13 @@
 """What the reader of each format returns, and the parts that the readers share."""
 
 import math
-import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from photonfit.errors import InputError
 from photonfit.inputs import Array
@@ -20,7 +18,6 @@ UNNAMED, SLICES, COLOUR = "?", "z", "S"
 MAX_PLANES = 10**7
 MAX_PLANE_BYTES = 2**34
 MAX_BYTES = 10**13
-CHUNK_BYTES = 2**25
 
 _MICROMETRES = {"nm": 1e-3, "nanometer": 1e-3, "mm": 1e3, "millimeter": 1e3, "m": 1e6, "meter": 1e6}
 _MICROMETRES |= dict.fromkeys(["µm", "μm", "um", "\\u00b5m", "micron", "micrometer"], 1.0)
@@ -52,6 +49,11 @@ def micrometres(value: Any, unit: object = "µm") -> float | None:
 def seconds(value: Any, unit: object = "s") -> float | None:
     """A duration from a header; None unless it is a positive number in a known unit."""
     return _converted(value, unit, _SECONDS)
+
+
+def typical_step(stamps: Any) -> float | None:
+    """The interval of time stamps. They tell what happened; a stated one only what was planned."""
+    return seconds(np.median(np.diff(stamps))) if len(stamps) > 1 else None
 
 
 def damaged(path: Path, cause: str) -> InputError:
@@ -102,77 +104,6 @@ def pick_series(path: Path, series: int | None, kinds: Sequence[object]) -> list
             "Choose one with series (--series)."
         )
     return list(range(len(kinds))) if series is None else [series]
-
-
-ReadPlanes: TypeAlias = Callable[[NDArray[np.intp], range, NDArray[Any]], None]
-"""Fills `out[i]` with a run of rows of plane `numbers[i]`, given (numbers, rows, out)."""
-
-
-@dataclass(frozen=True)
-class Planes:
-    """An array that is read plane by plane, and no more of it than is asked for.
-
-    It holds no open file, so it can be sent to another process and needs no closing.
-    """
-
-    path: Path
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    read: ReadPlanes
-    row_axis: int
-    """The axes before this one count the planes."""
-    row_step: int = 1
-    """The fewest rows that can be read without waste."""
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def __getitem__(self, key: tuple[int | slice, ...]) -> NDArray[Any]:
-        key = (*key, *[slice(None)] * (self.ndim - len(key)))
-        ranges = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
-        *lead, rows = map(np.atleast_1d, ranges[: self.row_axis + 1])
-        shape = tuple(len(part) for part in ranges if part.ndim)
-        if 0 in shape:
-            return np.empty(shape, self.dtype)
-        numbers = np.ravel(
-            np.ravel_multi_index(np.ix_(*lead), self.shape[: len(lead)]) if lead else 0
-        )
-        run = range(rows.min(), rows.max() + 1)
-        out = np.empty((len(numbers), len(run), *self.shape[self.row_axis + 1 :]), self.dtype)
-        with reading(self.path):
-            self.read(numbers, run, out)
-        step = int(rows[1] - rows[0]) if len(rows) > 1 else 1
-        part = out[(slice(None), slice(None, None, step), *key[self.row_axis + 1 :])]
-        return np.ascontiguousarray(part).reshape(shape)
-
-    def lazy(self) -> Array:
-        """As a dask array."""
-        require_sane(self.path, self.shape, self.dtype.itemsize)
-        steps = (1,) * self.row_axis + (self.row_step, *self.shape[self.row_axis + 1 :])
-        return chunked(self, steps)
-
-
-def chunked(source: Any, steps: Sequence[int]) -> Array:
-    """A dask array over `source` whose chunks are multiples of `steps`, near CHUNK_BYTES.
-
-    Chunks take the same share of each axis, so that neither one frame nor the whole history of
-    a few rows touches much of the file.
-    """
-    import dask.array as da
-
-    shape = tuple(source.shape)
-    chunks = [min(step, size) for step, size in zip(steps, shape, strict=True)]
-    while 2 * math.prod(chunks) * source.dtype.itemsize <= CHUNK_BYTES and tuple(chunks) != shape:
-        axis = int(np.argmin(np.divide(chunks, shape)))
-        chunks[axis] = min(2 * chunks[axis], shape[axis])
-    return da.from_array(
-        source,
-        chunks=tuple(chunks),
-        name=f"read-{os.urandom(16).hex()}",
-        fancy=False,
-        meta=np.empty((0,) * len(shape), source.dtype),
-    )
 
 
 def _converted(value: Any, unit: object, factors: Mapping[str, float]) -> float | None:

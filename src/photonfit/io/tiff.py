@@ -15,11 +15,11 @@ import numpy as np
 import tifffile
 
 from photonfit.errors import InputError
+from photonfit.io.lazy import from_planes
 from photonfit.io.stored import (
     COLOUR,
     SLICES,
     UNNAMED,
-    Planes,
     Stored,
     damaged,
     pick_series,
@@ -57,7 +57,7 @@ class Header:
         outer = self.shape[:lead] if lead else (planes,)
         inner = page if page[2] > 1 else page[:2]
         table = PageTable(self.runs)
-        data = Planes(path, outer + inner, self.dtype, table, len(outer), first.segment_rows).lazy()
+        data = from_planes(path, outer + inner, self.dtype, table, len(outer), first.segment_rows)
         return Stored(data.reshape(self.shape), self.axes, *self.scales)
 
 

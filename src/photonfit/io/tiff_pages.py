@@ -95,9 +95,9 @@ class PageTable:
 def locate(series: tifffile.TiffPageSeries, path: Path) -> list[Pages]:
     """The pages of a series, each checked to lie within its file."""
     if series.dataoffset is not None and not series.is_multifile:
-        key = series.keyframe
-        starts = series.dataoffset + key.nbytes * np.arange(series.size // key.size)
-        return [_pages(key, starts[:, None], np.full((len(starts), 1), key.nbytes), raw=True)]
+        first = series.keyframe
+        starts = series.dataoffset + first.nbytes * np.arange(series.size // first.size)[:, None]
+        return [_pages(first, starts, np.full_like(starts, first.nbytes), raw=True)]
     pages = [page for page in series if page is not None]
     if len(pages) < len(series):
         raise damaged(

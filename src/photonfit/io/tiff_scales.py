@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-import numpy as np
 import tifffile
 
-from photonfit.io.stored import micrometres, seconds
+from photonfit.io.stored import micrometres, seconds, typical_step
 
 
 class Scales(NamedTuple):
@@ -24,7 +23,7 @@ def scales(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Scales:
         info = tiff.lsm_metadata or {}
         sizes = {axis: micrometres(info.get(f"VoxelSize{axis}"), "m") for axis in "ZYX"}
         return Scales(
-            sizes, _step(info.get("TimeStamps", ())) or seconds(info.get("TimeIntervall"))
+            sizes, typical_step(info.get("TimeStamps", ())) or seconds(info.get("TimeIntervall"))
         )
     if series.kind in ("mmstack", "ndtiff"):
         return _micromanager((tiff.micromanager_metadata or {}).get("Summary", {}))
@@ -71,9 +70,4 @@ def _ome(xml: str, number: int) -> Scales:
         for plane in pixels.findall("{*}Plane[@TheZ='0'][@TheC='0'][@DeltaT]")
     ]
     planned = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
-    return Scales(sizes, _step(sorted(stamps)) or planned)
-
-
-def _step(stamps: Any) -> float | None:
-    """Time stamps tell what happened; a stated interval only what was planned."""
-    return seconds(np.median(np.diff(stamps))) if len(stamps) > 1 else None
+    return Scales(sizes, typical_step(sorted(stamps)) or planned)

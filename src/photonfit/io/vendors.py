@@ -1,6 +1,7 @@
 """Nikon's ND2 and Zeiss's CZI, through the readers of the `formats` extra."""
 
 import importlib
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from photonfit.errors import InputError
-from photonfit.io.stored import COLOUR, UNNAMED, Planes, Stored, micrometres, pick_series, seconds
+from photonfit.io.lazy import from_planes
+from photonfit.io.stored import (
+    COLOUR,
+    UNNAMED,
+    Stored,
+    micrometres,
+    pick_series,
+    seconds,
+    typical_step,
+)
 
 
 def open_nd2(path: Path, series: int | None) -> Stored:
@@ -18,15 +28,12 @@ def open_nd2(path: Path, series: int | None) -> Stored:
     with _library("nd2", path).ND2File(path) as file:
         sizes, dtype, voxel = dict(file.sizes), file.dtype, file.voxel_size()
         calibrated = not file.is_legacy and file.metadata.channels[0].volume.axesCalibrated
-        loops = [loop.parameters for loop in file.experiment if loop.type == "TimeLoop"]
+        interval = _nd2_interval(file)
     known = dict(zip("XYZ", calibrated or (), strict=False))
     pixel_size = {axis: micrometres(getattr(voxel, axis.lower())) for axis in known if known[axis]}
-    interval = None
-    if loops:
-        interval = seconds(loops[0].periodDiff.avg, "ms") or seconds(loops[0].periodMs, "ms")
     rows = list(sizes).index("Y")
     read = _Nd2Planes(path.absolute(), sizes.get("C", 1), sizes["Y"])
-    data = Planes(path, tuple(sizes.values()), dtype, read, rows, sizes["Y"]).lazy()
+    data = from_planes(path, tuple(sizes.values()), dtype, read, rows, sizes["Y"])
     axes = "".join(axis if axis in "PTCZYXS" else UNNAMED for axis in sizes)
     return Stored(data, axes, pixel_size, interval)
 
@@ -52,7 +59,7 @@ def open_czi(path: Path, series: int | None) -> Stored:
     colour = (3,) if kind.startswith("Bgr") else ()
     shape = (len(regions), *map(len, ranges.values()), height, width, *colour)
     read = _CziPlanes(path.absolute(), regions, ranges)
-    data = Planes(path, shape, dtype, read, 1 + len(ranges), height).lazy()
+    data = from_planes(path, shape, dtype, read, 1 + len(ranges), height)
     axes = "".join(name if name in "TCZ" else UNNAMED for name in ranges)
     distances = _within(metadata, "Scaling", "Items", "Distance") or []
     sizes = {
@@ -96,6 +103,17 @@ class _CziPlanes:
                 }
                 pixels = file.read((x, y + rows.start, width, len(rows)), where, scene)
                 plane[...] = pixels.reshape(plane.shape)
+
+
+def _nd2_interval(file: Any) -> float | None:
+    """From the time stamps: the stated period is zero for a run "as fast as possible"."""
+    loops = {axis: size for axis, size in file.sizes.items() if axis not in "CYXS"}
+    if "T" not in loops or file.is_legacy:
+        return None
+    stride = math.prod(list(loops.values())[list(loops).index("T") + 1 :])
+    frames = range(0, min(loops["T"], 100) * stride, stride)
+    stamps = [file.frame_metadata(frame).channels[0].time.relativeTimeMs for frame in frames]
+    return typical_step(np.divide(stamps, 1e3))
 
 
 def _within(tree: Any, *keys: str) -> Any:
