@@ -8,5 +8,6 @@ results   add_result: a layer that lies exactly over its source
 plots     Plot
 picking   on_click
 text      labels and tables that keep users' text as text
+form      rows of inputs and folded sections, behind ToolWidget
 worker    the thread behind ToolWidget
 """

@@ -4,15 +4,16 @@ from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import FileEdit, Label, Widget
-from qtpy.QtCore import Qt
 
-import photonfit
 from photonfit.calibration.result import Calibration
 from photonfit.detector import Detector, as_detector
 from photonfit.errors import InputError
 from photonfit.gui.fields import LayerChoice, LiveChoice, NumberEdit
+from photonfit.gui.form import set_visible
 from photonfit.gui.results import is_result
 from photonfit.gui.source import Layer, Viewer
+from photonfit.gui.text import as_paragraph
+from photonfit.io import read_detector
 
 STORED, SAVED, TYPED, PHOTONS = "stored", "saved", "typed", "photons"
 
@@ -54,8 +55,7 @@ class DetectorChooser:
             label="Read noise (ADU)", tooltip="Standard deviation in the dark.", empty="0"
         )
         self.summary = Label(label=" ", tooltip="The values that will be used.")
-        self.summary.native.setTextFormat(Qt.TextFormat.PlainText)
-        self.summary.native.setWordWrap(True)
+        as_paragraph(self.summary.native)
         self.choice.changed.connect(self._show)
         image.changed.connect(self._follow)
         viewer.layers.events.connect(self._layers_changed)
@@ -95,7 +95,11 @@ class DetectorChooser:
         path = Path(str(self.file.value))
         if path == Path():
             raise InputError("No file is chosen. Choose one, or run Calibrate first.")
-        return photonfit.load(path.parent if path.name == "zarr.json" else path)
+        if path.name == "zarr.json" or path.is_dir():
+            from photonfit.io import load
+
+            return load(path if path.is_dir() else path.parent)
+        return read_detector(path)
 
     def _in_viewer(self) -> Any:
         if self.choice.value == STORED:
@@ -161,12 +165,6 @@ class DetectorChooser:
                 f"read noise {found.read_noise:.3g} ADU"
             )
         self.summary.value = text
-        shown = {SAVED: [self.file], TYPED: [self.gain, self.offset, self.read_noise]}
+        shown = {SAVED: self.widgets[1:2], TYPED: self.widgets[2:5]}
         for widget in self.widgets[1:]:
             set_visible(widget, any(widget is x for x in shown.get(key, [self.summary])))
-
-
-def set_visible(widget: Widget, visible: bool) -> None:
-    """Shown before it has a parent, an input would open as a window of its own."""
-    if not visible or widget.native.parent() is not None:
-        widget.visible = visible

@@ -79,14 +79,14 @@ class LayerChoice(LiveChoice):
 
         super().__init__(entries, default, label=label, tooltip=tooltip)
 
-    def source(self) -> Source:
-        """The chosen image layer, read."""
+    def source(self, *, volume: bool = False) -> Source:
+        """The chosen image layer, read by `Source.of`."""
         if self.value is None:
             raise InputError(
                 f"{self.label}: no layer is chosen. Open a file, or try File > Open Sample > "
                 "photonfit."
             )
-        return Source.of(self.value)
+        return Source.of(self.value, volume=volume)
 
 
 class NumberEdit(LineEdit):

@@ -8,9 +8,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-import photonfit
 from photonfit.errors import InputError
 from photonfit.inputs import Array, as_array, axis_names
+from photonfit.io import read_as_stored, read_volume
 
 Viewer: TypeAlias = Any
 """A napari `Viewer` or `ViewerModel`. napari ships no type information."""
@@ -26,7 +26,7 @@ _SPELLINGS = {
     "H": ("h",),
 }
 _Header: TypeAlias = tuple[tuple[tuple[str, int], ...], Mapping[str, Any]]
-_headers: "WeakKeyDictionary[Layer, _Header]" = WeakKeyDictionary()
+_headers: "WeakKeyDictionary[Layer, dict[bool, _Header]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +46,11 @@ class Source:
     and `notes`, each absent when unknown. The layer's own scale and metadata go before its file."""
 
     @classmethod
-    def of(cls, layer: Layer) -> "Source":
-        """Read an image layer, and the header of its file if it has one."""
+    def of(cls, layer: Layer, *, volume: bool = False) -> "Source":
+        """Read an image layer, and the header of its file if it has one.
+
+        A lone axis that the file leaves unnamed or calls "slices" is time; with `volume`, depth.
+        """
         if layer.rgb:
             raise InputError(
                 f"The layer {layer.name} is an RGB colour picture, which holds no counts. "
@@ -55,11 +58,12 @@ class Source:
             )
         raw = layer.data[0] if layer.multiscale else layer.data
         data = as_array(raw, f"layer {layer.name}")
-        sizes, attrs = _header(layer)
+        sizes, attrs = _header(layer, volume)
+        from_file = _line_up(sizes, data.shape)
+        if not any(from_file):  # the layer no longer holds what the file describes
+            attrs = {}
         inherited = layer.metadata.get("axis_names")
-        axes = _name_axes(
-            _line_up(sizes, data.shape), inherited, axis_names(raw), layer.axis_labels
-        )
+        axes = _name_axes(from_file, inherited, axis_names(raw), layer.axis_labels)
         carried = {**(raw.attrs if axis_names(raw) else {}), **layer.metadata}
         known = ("path", "pixel_size", "frame_interval", "bin_width", "period", "notes")
         attrs = {**attrs, **{key: carried[key] for key in known if carried.get(key) is not None}}
@@ -101,17 +105,32 @@ class Source:
         return array.isel({dims[axis]: index for axis, index in (fixed or {}).items()})
 
 
-def _header(layer: Layer) -> _Header:
+def calibrated(axes: Sequence[str], attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that give a new layer these axes, and the units in `attrs` where known."""
+    steps = {axis: (size, "um") for axis, size in (attrs.get("pixel_size") or {}).items()}
+    if attrs.get("frame_interval"):
+        steps["T"] = (attrs["frame_interval"], "s")
+    scale, units = zip(*(steps.get(axis, (1.0, "pixel")) for axis in axes), strict=True)
+    return {"axis_labels": tuple(axes), "scale": scale, "units": units}
+
+
+def unwrapped(viewer: Viewer) -> Viewer:
+    """napari hands plugins a proxy, whose layers are not identical to those in its events."""
+    return getattr(viewer, "__wrapped__", viewer)
+
+
+def _header(layer: Layer, volume: bool) -> _Header:
     """napari's own readers drop axis names and units, so the file is asked again."""
-    if layer not in _headers:
-        _headers[layer] = ((), {})
+    known = _headers.setdefault(layer, {})
+    if volume not in known:
+        known[volume] = ((), {})
         if layer.source.path and layer.source.parent is None:
             # A file that only another plugin can read is no error: its layer just has no names.
             with contextlib.suppress(InputError, OSError):
-                array = photonfit.read(layer.source.path)
+                array = (read_volume if volume else read_as_stored)(layer.source.path)
                 sizes = tuple((str(name), size) for name, size in array.sizes.items())
-                _headers[layer] = (sizes, dict(array.attrs))
-    return _headers[layer]
+                known[volume] = (sizes, dict(array.attrs))
+    return known[volume]
 
 
 def _line_up(sizes: Sequence[tuple[str, int]], shape: Sequence[int]) -> list[str | None]:

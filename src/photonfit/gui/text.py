@@ -18,13 +18,7 @@ class Note(QLabel):
 
     def __init__(self, text: str = "") -> None:
         super().__init__()
-        self.setTextFormat(Qt.TextFormat.PlainText)
-        self.setWordWrap(True)
-        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-        # A long file name has no place to wrap, and must not widen the panel.
-        policy = self.sizePolicy()
-        policy.setHorizontalPolicy(QSizePolicy.Policy.Ignored)
-        self.setSizePolicy(policy)
+        as_paragraph(self)
         self.say(text)
 
     def say(self, text: str, tone: Tone = "plain") -> None:
@@ -69,3 +63,14 @@ class Table(QLabel):
 def wrapped(tooltip: str) -> str:
     """A tooltip that Qt wraps, which it does only with rich text."""
     return f"<qt>{html.escape(tooltip)}</qt>" if tooltip else ""
+
+
+def as_paragraph(label: QLabel) -> None:
+    """Make a label wrapped plain text that can be selected."""
+    label.setTextFormat(Qt.TextFormat.PlainText)
+    label.setWordWrap(True)
+    label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+    # A long file name has no place to wrap, and must not widen the panel.
+    policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+    policy.setHeightForWidth(True)
+    label.setSizePolicy(policy)

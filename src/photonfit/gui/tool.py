@@ -1,14 +1,14 @@
 """What every widget is built on: inputs, Run, progress, Cancel and errors."""
 
 import logging
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Literal, Protocol, TypeAlias, TypeVar
 
-from magicgui.widgets import Container, Widget
-from qtpy.QtCore import QEvent, QSize, Qt, QTimer, Signal
+from magicgui.widgets import ComboBox, Widget
+from qtpy.QtCore import QEvent, QSize, QTimer, Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import (
-    QComboBox,
     QFrame,
     QHBoxLayout,
     QProgressBar,
@@ -17,12 +17,12 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
     QWidget,
 )
-from superqt import QCollapsible
 
 from photonfit.blocks import Progress, ProgressCallback
 from photonfit.errors import Cancelled, InputError
-from photonfit.gui.source import Layer, Viewer
-from photonfit.gui.text import Note, wrapped
+from photonfit.gui.form import Fold, Form
+from photonfit.gui.source import Layer, Viewer, unwrapped
+from photonfit.gui.text import Note
 from photonfit.gui.worker import Worker
 
 State: TypeAlias = Literal["idle", "running", "done", "cancelled", "failed"]
@@ -84,17 +84,18 @@ class ToolWidget(QWidget):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
-        # napari hands plugins a proxy, whose layers are not identical to those in its events.
-        self.viewer: Viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self.viewer: Viewer = unwrapped(napari_viewer)
         self.state: State = "idle"
         self.run_button, self.cancel_button = QPushButton("Run"), QPushButton("Cancel")
         self.bar, self.status = QProgressBar(), Note()
         self.results = QVBoxLayout()
-        self.folds: dict[str, QCollapsible] = {}
-        self._forms: dict[str | None, Container[Widget]] = {}
+        self.folds: dict[str, Fold] = {}
+        self._forms: dict[str | None, Form] = {}
         self._inputs = QVBoxLayout()
         self._run: tuple[Task[Any], Worker] | None = None
         self._stage = self._detail = ""
+        gone = self._gone = threading.Event()
+        self.destroyed.connect(lambda: gone.set())
         self._timer = QTimer(self)
         self._timer.setInterval(100)
         self._timer.timeout.connect(self._poll)
@@ -113,11 +114,6 @@ class ToolWidget(QWidget):
             self._add_form(fold)
         part: Widget | Group = field
         for widget in [part] if isinstance(part, Widget) else part.widgets:
-            widget.tooltip = wrapped(widget.tooltip or "")
-            if isinstance(widget.native, QComboBox):  # a long name must not widen the panel
-                policy = QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
-                widget.native.setSizeAdjustPolicy(policy)
-                widget.native.setMinimumContentsLength(8)
             self._forms[fold].append(widget)
         return field
 
@@ -138,9 +134,8 @@ class ToolWidget(QWidget):
         except Exception as error:
             self._fail(error)
             return
-        worker = Worker(task.work)
+        worker = Worker(task.work, self._gone)
         self._run, self._stage, self._detail = (task, worker), "", ""
-        self._abandon = self.destroyed.connect(worker.cancelled.set)
         self.bar.setRange(0, 0)
         self._enter("running", "Starting. The first run after installing compiles for a while.")
         self._timer.start()
@@ -155,7 +150,9 @@ class ToolWidget(QWidget):
     def reset_choices(self, *_: object) -> None:
         """Bring the lists of layers up to date."""
         for form in self._forms.values():
-            form.reset_choices()
+            for field in form.fields:
+                if isinstance(field, ComboBox):
+                    field.reset_choices()
 
     def sizeHint(self) -> QSize:
         return QSize(400, 600)
@@ -197,13 +194,11 @@ class ToolWidget(QWidget):
         self.setMinimumWidth(340)
 
     def _add_form(self, fold: str | None) -> None:
-        form = self._forms[fold] = Container[Widget]()
-        form.margins = (0, 0, 0, 2)
-        form.native.layout().setSpacing(3)
+        form = self._forms[fold] = Form()
         if fold is None:
-            self._inputs.insertWidget(0, form.native)
+            self._inputs.insertWidget(0, form)
         else:
-            self.folds[fold] = folded(fold, form.native)
+            self.folds[fold] = Fold(fold, form)
             self._inputs.addWidget(self.folds[fold])
 
     def _run_clicked(self) -> None:
@@ -248,8 +243,7 @@ class ToolWidget(QWidget):
     def _stop(self) -> None:
         self._timer.stop()
         if self._run is not None:
-            self._run[1].cancelled.set()
-            self.disconnect(self._abandon)
+            self._run[1].cancelled = True
         self._run = None
 
     def _fail(self, error: Exception) -> None:
@@ -270,21 +264,7 @@ class ToolWidget(QWidget):
         self.bar.setVisible(running)
         self.cancel_button.setVisible(running)
         for form in self._forms.values():
-            form.native.setEnabled(not running)
+            form.setEnabled(not running)
         self.status.say(message, "error" if state == "failed" else "plain")
         if not running:
             self.finished.emit()
-
-
-def folded(title: str, content: QWidget) -> QCollapsible:
-    """A section that shows only its title until it is clicked."""
-    section = QCollapsible(title)
-    section.addWidget(content)
-    section.setDuration(0)
-    for layout in (section.layout(), section.content().layout()):
-        assert layout is not None
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(0)
-    section.toggleButton().setToolTip("Show or hide this section.")
-    section.toggleButton().setCursor(Qt.CursorShape.PointingHandCursor)
-    return section

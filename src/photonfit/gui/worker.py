@@ -15,11 +15,14 @@ class Worker(threading.Thread):
     ends at its next progress report.
     """
 
-    def __init__(self, work: Callable[[ProgressCallback], object]) -> None:
+    def __init__(
+        self, work: Callable[[ProgressCallback], object], panel_gone: threading.Event
+    ) -> None:
         super().__init__(name="photonfit-widget")
         self.result: Any = None
         self.error: Exception | None = None
-        self.cancelled = threading.Event()
+        self.cancelled = False
+        self._panel_gone = panel_gone
         self._work = work
         self._lock = threading.Lock()
         self._news: Progress | None = None
@@ -37,7 +40,7 @@ class Worker(threading.Thread):
         return news
 
     def _report(self, progress: Progress) -> None:
-        if self.cancelled.is_set() or not threading.main_thread().is_alive():
+        if self.cancelled or self._panel_gone.is_set() or not threading.main_thread().is_alive():
             raise Cancelled
         with self._lock:
             # Most reports carry only a fraction, and must not displace values not yet shown.
