@@ -41,6 +41,11 @@ class LeftOut(IntEnum):
     MOTION = 7
 
 
+def frame_times(used: Bools) -> Floats:
+    """One for the first frame used, counting on from there, and zero before it."""
+    return np.maximum(np.arange(len(used)) - int(np.argmax(used)) + 1.0, 0.0)
+
+
 @dataclass(frozen=True)
 class SplitHalf:
     """The gain of two halves of the recording, each from its own frame differences."""
@@ -121,8 +126,7 @@ class Calibration:
     bounds_apply: bool
     """Whether the Cramér-Rao bounds describe these estimates."""
     log_likelihood: float
-    """Of the pixels and frames used; in the Gaussian approximation unless `estimator` is
-    "likelihood"."""
+    """Of the pixels and frames used, under the exact model. NaN where that cannot be computed."""
     converged: bool
     iterations: int
     findings: tuple[Finding, ...]
@@ -158,8 +162,7 @@ class Calibration:
     @property
     def times(self) -> Floats:
         """The t of each frame in brightness · exp(−rate · t): 1 for the first frame used."""
-        first = int(np.argmax(self.frames_used))
-        return np.maximum(np.arange(len(self.light)) - first + 1.0, 0.0)
+        return frame_times(self.frames_used)
 
     @property
     def rate_per_second(self) -> Floats | None:
