@@ -1,0 +1,89 @@
+"""What a user should know before quoting a lifetime fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from photonfit.estimate import Finding
+from photonfit.inputs import Floats
+from photonfit.lifetime.result import LifetimeFit
+
+_MISPLACED = 0.02
+"""The share of photons that the fits may put in the wrong bins before it is reported."""
+
+
+def findings(
+    fit: LifetimeFit, asked: str | None, rises: bool, whole_counts: bool, sums: Floats
+) -> Iterator[Finding]:
+    """`asked` is the response the user chose; `sums` has the pixels' summed counts and fits."""
+    good = fit.converged
+    if not whole_counts:
+        yield Finding(
+            "not_counts",
+            "The data are not whole numbers. The errors hold only for unscaled photon counts.",
+        )
+    if good.mean() < 0.5:
+        yield Finding(
+            "few_fits",
+            f"Only {good.mean():.0%} of the decays have a fit. If the others are not empty "
+            "field, raise the binning.",
+        )
+    if not good.any():
+        return
+    if not rises and asked in ("measured", "gaussian"):
+        yield Finding(
+            "no_rise",
+            "The summed decay shows no rising edge, so the pulse could not be timed. "
+            "Short lifetimes and fractions depend on that time.",
+        )
+    yield from _misfit(fit, *sums)
+    unresolved = (fit.lifetime_errors > 0.5 * fit.lifetimes).any(axis=0)[good].mean()
+    if unresolved > 0.25:
+        cure = "Raise the binning" + (
+            ", share or fix the lifetimes, or fit fewer components. The mean lifetime is surer."
+            if len(fit.lifetimes) > 1
+            else ", or fix the background if it is known."
+        )
+        yield Finding(
+            "unresolved",
+            f"In {unresolved:.0%} of the fits a lifetime's error is over half its value. {cure}",
+        )
+    # The limit at zero matters only if the decay has not died away by the end of the window.
+    span = (fit.window[1] - fit.window[0]) * fit._model.bin_width
+    lasting = np.median(fit.lifetimes[:, good].max(axis=0)) > span / 8
+    free = fit._model.background is None and None in fit._model.held
+    if free and lasting and good.sum() >= 30 and (fit.background[good] == 0).mean() > 0.35:
+        yield Finding(
+            "no_background",
+            "The background is too low to measure in one pixel, and fitting it makes lifetimes "
+            "noisier and a little short. Fix it: at 0, or at a dark recording's level.",
+        )
+    if fit.irf == "gaussian" and np.median(fit.lifetimes[:, good].min(axis=0)) < 2 * fit.irf_width:
+        yield Finding(
+            "response_matters",
+            f"A lifetime is under twice the width of the response ({fit.irf_width:.2f} ns), so it "
+            "depends on the response's true shape. Measure the response.",
+        )
+
+
+def _misfit(fit: LifetimeFit, counts: Floats, fitted: Floats) -> Iterator[Finding]:
+    """One dim pixel cannot show that the model is wrong, but the sum of all of them can."""
+    groups = np.linspace(0, counts.size, min(counts.size, 64), endpoint=False).astype(int)
+    counts, fitted = np.add.reduceat(counts, groups), np.add.reduceat(fitted, groups)
+    # Binning counts a photon several times, which makes the sum noisier than Poisson.
+    repeats = max(counts.sum() / np.nansum(fit.intensity), 1.0)
+    beyond_noise = np.abs(counts - fitted) - 3 * np.sqrt(repeats * (fitted + 1))
+    misplaced = np.maximum(beyond_noise, 0).sum() / 2 / counts.sum()
+    deviance = fit.reduced_deviance[fit.converged]
+    typical, bins = np.median(deviance), fit.window[1] - fit.window[0]
+    if misplaced > _MISPLACED:
+        evidence = f"The fits put {misplaced:.0%} of the photons at the wrong time"
+    elif typical > 1.2 + 5 * np.sqrt(2 / bins / deviance.size):
+        evidence = f"The reduced deviance is {typical:.2f}, where a good fit has 1"
+    else:
+        return
+    yield Finding(
+        "poor_fit",
+        f"{evidence}, so the lifetimes may be off by more than their errors. "
+        "Try another component, a measured response or a narrower window.",
+    )

@@ -1,0 +1,213 @@
+"""Fit the decay of every pixel."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from photonfit.blocks import Job, ProgressCallback
+from photonfit.inputs import Array, Floats, is_lazy, number, require_memory
+from photonfit.lifetime import options as check
+from photonfit.lifetime.checks import findings
+from photonfit.lifetime.model import DIM, NOT_FINITE, DecayModel, Maps
+from photonfit.lifetime.options import Lifetime, Options
+from photonfit.lifetime.pooled import Setup, set_up
+from photonfit.lifetime.result import LifetimeFit
+from photonfit.lifetime.tiles import Tile, fits_in_one_slab, map_tiles
+
+_TILE_SAMPLES = 1 << 19
+_FEW_PIXELS = 100
+"""With more, the response is known so well that its error adds nothing to a pixel's."""
+_FWHM = math.sqrt(8 * math.log(2))
+
+
+def fit_lifetimes(
+    histograms: Any,
+    *,
+    bin_width: float | None = None,
+    period: float | None = None,
+    irf: Any = None,
+    components: int = 1,
+    background: float | None = None,
+    lifetimes: Sequence[Lifetime] | Literal["shared"] | None = None,
+    window: tuple[int | None, int | None] | None = None,
+    binning: int = 1,
+    threshold: float = 20,
+    shift: float | None = None,
+    irf_bin_width: float | None = None,
+    axis: int | str | None = None,
+    workers: int | None = None,
+    progress: ProgressCallback | None = None,
+) -> LifetimeFit:
+    """Fit exponential decays to photon-arrival histograms by Poisson maximum likelihood.
+
+    The model is a sum of exponentials under periodic excitation, convolved with the instrument
+    response and integrated over each bin, on a flat background. All times are in ns.
+
+    Parameters
+    ----------
+    histograms
+        Photon counts: one decay, or any array of them (NumPy, dask, zarr or xarray).
+    bin_width, period
+        The width of a bin and the time between pulses. By default, what `read` found in the file;
+        failing that, the period is the whole histogram.
+    irf
+        A measured response; "gaussian" to estimate one from the rising edge; or "tail" to fit only
+        the bins that the response does not reach. None is "gaussian" if the edge was recorded, and
+        "tail" if not.
+    components
+        The number of exponentials: 1, 2 or 3.
+    background
+        Counts per bin in one pixel, if known. None fits it in each pixel, which costs precision.
+    lifetimes
+        For each component a fixed lifetime, "shared" to take it from the decay summed over all
+        pixels, or None to fit it in each pixel. "shared" alone stands for all components.
+    window
+        The first bin to fit and one past the last. Bins at either end that the electronics
+        never open are always left out.
+    binning
+        Each pixel is fitted to the sum over a square of this odd side, in the last two image axes.
+    threshold
+        Pixels with fewer counts than this, after binning, are not fitted.
+    shift
+        How much later a measured response must come to match the data. None fits it.
+    irf_bin_width
+        The width of the response's bins. By default the response spans the histograms' window,
+        with as many bins or a whole multiple.
+    axis
+        The axis of the bins. By default the one named H, else the last.
+    workers, progress
+        The number of threads, and a function that is called with a `Progress`. A dask array is
+        fitted on the cluster if a dask.distributed client is open.
+
+    Notes
+    -----
+    Two free lifetimes need thousands of photons in a pixel. With fewer, bin pixels or share the
+    lifetimes. Pile-up and dead time are not corrected.
+
+    Examples
+    --------
+    >>> decay = np.diff(-5000 * np.exp(-np.arange(65) * 0.2 / 2.5)).round()
+    >>> fit = fit_lifetimes(decay, bin_width=0.2, background=0)
+    >>> print(f"{fit.lifetimes[0]:.2f} ± {fit.lifetime_errors[0]:.2f} ns")
+    2.50 ± 0.04 ns
+    """
+    job = Job.create(workers, progress)
+    data, names = check.bins_last(histograms, axis)
+    *shape, bins = data.shape
+    width, pulses = check.timing(histograms, bins, bin_width, period)
+    options = Options(
+        width,
+        pulses,
+        *check.response(irf, irf_bin_width, shift, width, bins),
+        check.held_lifetimes(lifetimes, components, width),
+        None if background is None else number(background, "background", at_least=0),
+        check.fit_window(window, bins),
+        check.binning_radius(binning, data, names),
+        number(threshold, "threshold", at_least=0),
+    )
+    size = 8 * (4 * components + 7) * math.prod(shape)
+    require_memory(size, "Holding the lifetime maps", "Fit a part of the recording at a time.")
+    reading = job.part("Summing the decays", 0.0, 0.1)
+    reading.report(0.0)
+    if is_lazy(data) and fits_in_one_slab(data):
+        data = np.asarray(data)
+    data = data[(slice(None),) * (data.ndim - 1) + (None,) * (3 - data.ndim)]
+
+    intensity, decay, pixels, whole_counts = _pool(data, options, reading)
+    setup = set_up(decay, pixels, options, job.part("Placing the response", 0.1, 0.2))
+    maps, sums = _fit(data, setup.model, options, job.part("Fitting the pixels", 0.2, 1.0))
+    _add_pooled_errors(maps, data, setup, pixels, options)
+
+    maps["intensity"] = intensity
+    fit = LifetimeFit(
+        **{name: _shaped(value, data.ndim - 1, shape) for name, value in maps.items()},
+        irf=setup.irf,
+        shift=setup.alignment.shift * width,
+        irf_width=_FWHM * setup.alignment.sigma * width or math.nan,
+        window=(setup.model.window.start, setup.model.window.stop),
+        findings=(),
+        _model=setup.model,
+    )
+    return replace(fit, findings=tuple(findings(fit, options.irf, setup.rises, whole_counts, sums)))
+
+
+def _shaped(values: Array, axes: int, shape: Sequence[int]) -> Any:
+    return values.reshape((*values.shape[:-axes], *shape))
+
+
+def _pool(data: Array, options: Options, job: Job) -> tuple[Floats, Floats, int, bool]:
+    """Each pixel's counts, the summed decay of those to be fitted, their number, and whether all
+    counts are whole."""
+    intensity, decay = np.empty(data.shape[:-1]), np.zeros(data.shape[-1])
+    pixels, whole_counts = 0, True
+    function = partial(_pool_tile, options.threshold)
+    for place, result in map_tiles(function, data, options.radius, 2 * _TILE_SAMPLES, job):
+        intensity[place] = result[0]
+        decay += result[1]
+        pixels += result[2]
+        whole_counts &= result[3]
+    return intensity, decay, pixels, whole_counts
+
+
+def _pool_tile(threshold: float, tile: Tile) -> tuple[Floats, Floats, int, bool]:
+    counts, usable = tile.finite()
+    totals = np.einsum("yxb->yx", counts, dtype=float)
+    chosen = (tile.binned(totals) >= threshold) & usable[tile.inner]
+    decay = np.einsum("pb->b", counts[tile.inner][chosen], dtype=float)
+    whole_counts = counts.dtype.kind != "f" or bool((counts == np.rint(counts)).all())
+    return np.where(usable, totals, np.nan)[tile.inner], decay, int(chosen.sum()), whole_counts
+
+
+def _fit(data: Array, model: DecayModel, options: Options, job: Job) -> tuple[Maps, Floats]:
+    """The maps, and the sums over all pixels of the counts and of the fitted curves."""
+    # Fitting no pixels builds the table once, before threads or a cluster share the model.
+    empty, curve = model.fit(np.empty((0, model.window.stop - model.window.start)), np.empty(0))
+    maps = {
+        name: np.full((*value.shape[:-1], *data.shape[:-1]), np.nan)
+        for name, value in empty.items()
+    }
+    maps |= {name: np.zeros(data.shape[:-1], np.uint8) for name in ("_code", "iterations")}
+    sums = np.zeros((2, curve.size))
+    function = partial(_fit_tile, model, options.threshold)
+    samples = _TILE_SAMPLES // len(model.held) ** 2
+    for place, (code, fitted, tile_sums) in map_tiles(function, data, options.radius, samples, job):
+        maps["_code"][place] = code
+        for name, values in fitted.items():
+            maps[name][(..., *place)][..., code == 0] = values
+        sums += tile_sums
+    return maps, sums
+
+
+def _fit_tile(model: DecayModel, threshold: float, tile: Tile) -> tuple[Array, Maps, Floats]:
+    counts, usable = tile.finite()
+    decays = tile.binned(counts[..., model.window])
+    inside = totals = np.einsum("yxb->yx", decays)
+    for outside in (counts[..., : model.window.start], counts[..., model.window.stop :]):
+        totals = totals + tile.binned(np.einsum("yxb->yx", outside, dtype=float))
+    code = np.select([~usable[tile.inner], (totals < threshold) | (inside == 0)], [NOT_FINITE, DIM])
+    chosen = code == 0
+    decays = decays.reshape(chosen.size, -1) if chosen.all() else decays[chosen]
+    maps, fitted = model.fit(decays, tile.binned(usable)[chosen])
+    return code, maps, np.stack([np.einsum("pb->b", decays), fitted])
+
+
+def _add_pooled_errors(
+    maps: Maps, data: Array, setup: Setup, pixels: int, options: Options
+) -> None:
+    """Widen the errors by those of what the summed decay decided."""
+    for model in setup.alternatives if pixels <= _FEW_PIXELS else ():
+        other = _fit(data, model, options, Job())[0]
+        for name, error in (
+            ("lifetimes", "lifetime_errors"),
+            ("fractions", "fraction_errors"),
+            ("mean_lifetime", "mean_lifetime_error"),
+        ):
+            maps[error] = np.hypot(maps[error], np.nan_to_num(other[name] - maps[name]))
+    for k in np.flatnonzero(setup.shared_errors):
+        maps["lifetime_errors"][k][maps["_code"] == 0] = setup.shared_errors[k]
+    if len(maps["lifetimes"]) == 1:
+        maps["mean_lifetime_error"] = maps["lifetime_errors"][0].copy()

@@ -1,0 +1,129 @@
+"""What the decay summed over all pixels decides: the window, the response and shared lifetimes."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from photonfit.blocks import Job
+from photonfit.errors import InputError
+from photonfit.inputs import Floats
+from photonfit.lifetime.alignment import Alignment, SummedDecay, align_gaussian, align_measured
+from photonfit.lifetime.edges import live_bins, rising_edge, summit
+from photonfit.lifetime.model import FITTED, DecayModel
+from photonfit.lifetime.options import FEWEST_BINS, Options
+from photonfit.lifetime.response import gaussian
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The model for the pixels, and how it was arrived at."""
+
+    model: DecayModel
+    irf: str
+    alignment: Alignment
+    rises: bool
+    """Whether the summed decay shows its rising edge."""
+    shared_errors: Floats
+    """In ns, for each component; zero if it is not shared."""
+    alternatives: tuple[DecayModel, ...]
+    """The model with what the summed decay decided one standard deviation off."""
+
+
+def set_up(decay: Floats, pixels: int, options: Options, job: Job) -> Setup:
+    """From the sum of the decays of `pixels` pixels."""
+    recorded = live_bins(decay, options.period)
+    window = _overlap(options.window or recorded, recorded)
+    if window.stop - window.start > options.period + 1:  # clocks disagree by a fraction of a bin
+        raise InputError(
+            f"The period ({options.period * options.bin_width:g} ns) is shorter than the window "
+            f"({(window.stop - window.start) * options.bin_width:g} ns). Check the period and the "
+            "bin width, which are both in ns, or fit the bins of one period."
+        )
+    # The rise places the response even if the fit window starts after it.
+    start = min(max(recorded.start, math.ceil(window.stop - options.period)), window.start)
+    edge = rising_edge(decay, seen := slice(start, window.stop))
+    if edge is not None and window.start < edge - 4:
+        seen = window
+    count = len(options.lifetimes)
+    background = None if options.background is None else options.background * pixels
+    components = (count, count if pixels == 1 else 3)
+    summed = SummedDecay(decay, seen, options.period, background, components)
+    irf, alignment = _response(summed, edge, options, job)
+    if irf == "tail":
+        window = _overlap(window, _tail(alignment, seen, options.period))
+
+    held = tuple(None if isinstance(tau, str) else tau for tau in options.lifetimes)
+    model = DecayModel(
+        alignment.response,
+        options.bin_width,
+        options.period,
+        recorded,
+        window,
+        held,
+        options.background,
+    )
+    for tau in held:
+        if tau is not None and tau < model.nodes[0]:
+            raise InputError(
+                f"A lifetime of {tau * options.bin_width:g} ns cannot be seen in this window. "
+                f"The shortest is {model.nodes[0] * options.bin_width:.2g} ns."
+            )
+    models = [model, *(replace(model, response=other) for other in alignment.alternatives)]
+    errors = np.zeros(count)
+    if "shared" in options.lifetimes and decay[window].any():
+        models, errors = _share(models, decay[window], pixels, options)
+    return Setup(models[0], irf, alignment, edge is not None, errors, tuple(models[1:]))
+
+
+def _response(
+    decay: SummedDecay, edge: int | None, options: Options, job: Job
+) -> tuple[str, Alignment]:
+    if options.irf == "measured":
+        if options.shift is None and decay.counts[decay.bins].any():
+            return "measured", align_measured(decay, options.readings, edge is not None, job)
+        shift = options.shift or 0.0
+        return "measured", Alignment(options.readings[0].shifted(shift), shift)
+    if edge is not None:
+        return options.irf or "gaussian", align_gaussian(decay, edge, job)
+    start = summit(decay.counts, decay.bins)
+    return "tail", Alignment(gaussian(0.0).shifted(start), start)
+
+
+def _tail(alignment: Alignment, bins: slice, period: float) -> slice:
+    """The longest stretch of `bins` that the response does not reach."""
+    reach = 4 * alignment.sigma
+    stretches = [
+        (max(math.ceil(pulse + reach), bins.start), min(round(pulse + period - reach), bins.stop))
+        for pulse in (alignment.shift, alignment.shift - period)
+    ]
+    return slice(*max(stretches, key=lambda ends: ends[1] - ends[0]))
+
+
+def _overlap(window: slice, usable: slice) -> slice:
+    start, stop = max(window.start, usable.start), min(window.stop, usable.stop)
+    if stop - start < FEWEST_BINS:
+        raise InputError(
+            f"Only bins {usable.start} to {usable.stop} can be fitted, and fewer than "
+            f"{FEWEST_BINS} of them lie in the window ({window.start} to {window.stop}). "
+            "Widen the window, or give a measured response."
+        )
+    return slice(start, stop)
+
+
+def _share(
+    models: list[DecayModel], decay: Floats, pixels: int, options: Options
+) -> tuple[list[DecayModel], Floats]:
+    """The models with shared lifetimes held at the summed decay's, and the errors of those."""
+    shared = np.array([tau == "shared" for tau in options.lifetimes])
+    fits = [model.fit(decay[None], np.array([float(pixels)]))[0] for model in models]
+    if fits[0]["_code"][0] != FITTED:  # each pixel then gets its own fit, or its own reason
+        return models, np.zeros(shared.size)
+    values = np.array([fit["lifetimes"][:, 0] for fit in fits])
+    values = np.where(np.isnan(values), values[0], values)
+    variance = fits[0]["lifetime_errors"][:, 0] ** 2 + ((values - values[0]) ** 2).sum(axis=0)
+    holding = []
+    for model, lifetimes in zip(models, values / options.bin_width, strict=True):
+        held = tuple(lifetimes[k] if shared[k] else tau for k, tau in enumerate(model.held))
+        holding.append(replace(model, held=held))
+    return holding, np.where(shared, np.sqrt(variance), 0.0)

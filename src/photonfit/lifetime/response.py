@@ -1,0 +1,155 @@
+"""The instrument response, and the decay that it gives under periodic excitation.
+
+Every time here is in bins of the data, counted from the start of the first bin.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from photonfit.blocks import kernel
+from photonfit.errors import InputError
+from photonfit.inputs import Floats, as_array, attribute, number
+
+_STEPS = 8
+"""Impulses to a bin in a smooth response."""
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """A response as impulses. Any bin width, shift and period then needs no resampling."""
+
+    times: Floats
+    weights: Floats
+    """They sum to one."""
+
+    def shifted(self, shift: float) -> "Response":
+        return Response(self.times + shift, self.weights)
+
+    @property
+    def peak(self) -> float:
+        return float(self.times[np.argmax(self.weights)])
+
+    def decays(self, lifetimes: Floats, period: float, bins: int) -> Floats:
+        """For each lifetime, the share of one period's photons that falls in each bin."""
+        result = np.zeros((len(lifetimes), bins))
+        _decays(self.times % period, self.weights, np.array(lifetimes, float), period, result)
+        return result
+
+
+@kernel
+def _decays(times: Floats, weights: Floats, lifetimes: Floats, period: float, out: Floats) -> None:
+    """Follow the excited population from bin to bin: a bin counts what the population loses."""
+    bins = out.shape[1]
+    arriving = np.zeros(bins)
+    for k in range(lifetimes.size):
+        rate = 1.0 / lifetimes[k]
+        excited = 0.0
+        for j in range(times.size):
+            excited += weights[j] * math.exp((times[j] - period) * rate)
+            time = times[j]
+            while time < bins:
+                i = int(time)
+                lost = -math.expm1((time - i - 1) * rate)
+                out[k, i] += weights[j] * lost
+                arriving[i] += weights[j] * (1.0 - lost)
+                time += period
+        excited /= -math.expm1(-period * rate)  # what all earlier pulses have left
+        lost = -math.expm1(-rate)
+        for i in range(bins):
+            out[k, i] += excited * lost
+            excited = excited * (1.0 - lost) + arriving[i] if excited > 1e-100 else arriving[i]
+            arriving[i] = 0.0
+
+
+def gaussian(sigma: float) -> Response:
+    """A Gaussian around time zero; one impulse if `sigma` is zero."""
+    if sigma == 0:
+        return Response(np.zeros(1), np.ones(1))
+    # The impulses must stay well within a bin of each other, however wide the response is.
+    steps = np.linspace(-6, 6, 2 * max(48, math.ceil(24 * sigma)) + 1)
+    return _normalised(sigma * steps, np.exp(-0.5 * steps**2))
+
+
+def measured(
+    irf: object, irf_bin_width: float | None, bin_width: float, bins: int
+) -> list[Response]:
+    """The ways to read a measured response; the summed decay picks one.
+
+    A response no finer than the data may stand for a smooth curve that was binned, as an
+    instrument's does, or for one impulse in each bin, as a simulation's does.
+    """
+    samples = _samples(irf)
+    if irf_bin_width is None:
+        irf_bin_width = attribute(irf, "bin_width")
+    if irf_bin_width is not None:
+        step = number(irf_bin_width, "irf_bin_width", above=0) / bin_width
+    elif samples.size % bins == 0:
+        step = bins / samples.size
+    else:
+        raise InputError(
+            f"The instrument response has length {samples.size}, but the histograms have {bins} "
+            "bins. Give a response over the same window, or its own bin width (irf_bin_width)."
+        )
+    if step > bins / 8:
+        raise InputError(
+            f"The response's bins of {step * bin_width:g} ns are too wide for a window of "
+            f"{bins * bin_width:g} ns. Give irf_bin_width in ns."
+        )
+    samples = _without_baseline(samples)
+    impulses = _normalised((np.arange(samples.size) + 0.5) * step, samples)
+    if step <= 1 / _STEPS:
+        return [impulses]
+    from scipy.interpolate import PchipInterpolator
+
+    parts = math.ceil(step * _STEPS - 1e-3)
+    edges = np.arange(samples.size * parts + 1) / parts
+    # Interpolating the running sum keeps every bin's count and adds no width.
+    running = PchipInterpolator(np.arange(samples.size + 1), np.append(0.0, samples.cumsum()))
+    smooth = _normalised((edges[1:] + edges[:-1]) / 2 * step, np.diff(running(edges)))
+    return [smooth, impulses] if abs(step - 1) < 1e-3 else [smooth]
+
+
+def _samples(irf: object) -> Floats:
+    array = as_array(irf, "instrument response")
+    if sum(length > 1 for length in array.shape) != 1:
+        raise InputError(
+            f"The instrument response must be one curve, but its shape is {array.shape}. "
+            "Choose its channel, and sum over its pixels."
+        )
+    samples = np.array(array, dtype=float).ravel()
+    if not np.isfinite(samples).all():
+        raise InputError("The instrument response holds NaN or infinity. Give the measured counts.")
+    # Taking the baseline off leaves small negative values, which do no harm.
+    if samples.max() <= 0 or samples.min() < -0.05 * samples.max():
+        raise InputError(
+            f"The instrument response runs from {samples.min():g} to {samples.max():g}. "
+            "It must have a positive peak and no negative counts."
+        )
+    return samples / float(samples.max())
+
+
+def _without_baseline(samples: Floats) -> Floats:
+    """Dark counts under the response would be taken for light that excites the sample."""
+    first, last = np.flatnonzero(samples)[[0, -1]]
+    live = samples[first : last + 1]
+    width = int(np.sum(live > 0.5))
+    if live.size < max(16 * width, samples.size / 2):
+        return samples
+    length = width | 1
+    smooth = np.convolve(np.pad(live, length // 2, "reflect"), np.ones(length) / length, "valid")
+    noise = np.diff(live)[smooth[1:] <= np.median(smooth)].std() / math.sqrt(2 * length)
+    quiet = smooth <= np.quantile(smooth, 0.1) + 4 * noise
+    if quiet.mean() < 0.25:  # a long tail, and no flat part
+        return samples
+    baseline = live[quiet].mean()
+    light = (smooth > baseline + 3 * noise) | (live > 0.5)
+    cleaned = np.zeros_like(samples)
+    cleaned[first : last + 1] = np.where(light, live - baseline, 0.0)
+    return cleaned
+
+
+def _normalised(times: Floats, weights: Floats) -> Response:
+    kept = weights > 1e-10 * weights.max()
+    return Response(times[kept], weights[kept] / weights[kept].sum())

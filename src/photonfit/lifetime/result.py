@@ -1,0 +1,109 @@
+"""The maps of a lifetime fit."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from photonfit.estimate import Finding, rounded
+from photonfit.inputs import Bools, Floats
+from photonfit.lifetime.model import FITTED, REASONS, DecayModel
+
+
+@dataclass(frozen=True, eq=False)
+class LifetimeFit:
+    """Maps shaped like the data without its bins, NaN where there is no fit. Times are in ns.
+
+    Errors are one standard deviation, and infinite where the counts do not determine the value.
+    """
+
+    lifetimes: Floats
+    """The component axis comes first. Fitted components are in order of lifetime."""
+    lifetime_errors: Floats
+    fractions: Floats
+    """Each component's share of the photons of a whole period. The component axis comes first."""
+    fraction_errors: Floats
+    mean_lifetime: Floats
+    """Weighted by photons: Σ fraction·lifetime."""
+    mean_lifetime_error: Floats
+    photons: Floats
+    """The fitted photons in all recorded bins, after binning and without the background."""
+    background: Floats
+    """Counts per bin, after binning."""
+    reduced_deviance: Floats
+    """The deviance over what a correct model would give on average: near 1 for a good fit."""
+    intensity: Floats
+    """The counts of every pixel, fitted or not, before binning."""
+    iterations: NDArray[np.uint8]
+    irf: str
+    """The response that was used: "measured", "gaussian" or "tail"."""
+    shift: float
+    """How far a measured response was moved; otherwise, when the pulse arrives."""
+    irf_width: float
+    """The full width at half maximum of the Gaussian that fits the rise; NaN if none was fitted."""
+    window: tuple[int, int]
+    """The first bin that was fitted, and one past the last."""
+    findings: tuple[Finding, ...]
+    _code: NDArray[np.uint8] = field(repr=False)
+    _model: DecayModel = field(repr=False)
+
+    @property
+    def converged(self) -> Bools:
+        """Which pixels have a fit."""
+        return np.asarray(self._code == FITTED)
+
+    @property
+    def reasons(self) -> NDArray[np.str_]:
+        """For each pixel, why it has no fit; an empty string if it has one."""
+        return np.asarray(np.array(REASONS)[self._code])
+
+    @property
+    def amplitude_lifetime(self) -> Floats:
+        """The mean lifetime weighted by amplitudes, as used for FRET and metabolic imaging."""
+        return np.asarray(1 / (self.fractions / self.lifetimes).sum(axis=0))
+
+    def __repr__(self) -> str:
+        return "\n".join([*summary(self), *(finding.message for finding in self.findings)])
+
+
+def failures(fit: LifetimeFit) -> dict[str, int]:
+    """How many pixels have no fit, by reason."""
+    counts = np.bincount(fit._code.ravel(), minlength=len(REASONS))
+    return {reason: int(n) for reason, n in zip(REASONS, counts, strict=True) if reason and n}
+
+
+def summary(fit: LifetimeFit) -> list[str]:
+    """The fit in a few lines."""
+    good = fit.converged
+    missing = ", ".join(f"{reason}: {count:,}" for reason, count in failures(fit).items())
+    lines = [f"Fitted {good.sum():,} of {good.size:,} decays" + (f" ({missing})" * bool(missing))]
+    if not good.any():
+        return lines
+
+    def typical(values: Floats, errors: Floats) -> str:
+        value, error = float(np.median(values[good])), float(np.median(errors[good]))
+        if error == np.inf:
+            return f"{value:.2g} ± ∞"
+        return rounded(value, error) + (f" ± {rounded(error, error)}" if error else "")
+
+    if good.size > 1:
+        lines.append("Median value ± median error of one pixel:")
+    if len(fit.lifetimes) > 1:
+        lines += [
+            f"τ{k + 1} {typical(fit.lifetimes[k], fit.lifetime_errors[k])} ns, with "
+            f"{typical(100 * fit.fractions[k], 100 * fit.fraction_errors[k])} % of the photons"
+            for k in range(len(fit.lifetimes))
+        ]
+    name = "Mean lifetime" if len(fit.lifetimes) > 1 else "Lifetime"
+    response = {
+        "measured": f"Measured response, shifted by {fit.shift:.3f} ns",
+        "gaussian": f"Gaussian response at {fit.shift:.3f} ns, {fit.irf_width:.3f} ns wide (FWHM)",
+        "tail": f"Tail fit, pulse at {fit.shift:.3f} ns",
+    }
+    return [
+        *lines,
+        f"{name} {typical(fit.mean_lifetime, fit.mean_lifetime_error)} ns",
+        f"{np.median(fit.photons[good]):,.0f} photons, "
+        f"reduced deviance {np.median(fit.reduced_deviance[good]):.2f}",
+        f"{response[fit.irf]}; bins {fit.window[0]} to {fit.window[1]}",
+    ]
