@@ -78,7 +78,7 @@ def output_path(
     That is `output` if it has an extension, else NAME_LABEL.ome.tif in the folder `output`, or
     beside `file`. The input is never replaced.
     """
-    from photonfit.io.atomic import require_free
+    from photonfit.io.atomic import require_free, require_writable
 
     target = output or file.parent
     if output is None or output.is_dir() or not output.suffix:
@@ -87,5 +87,6 @@ def output_path(
         raise InputError(f"The result is a {suffix} file, so it cannot be named {output.name}.")
     if target.exists() and file.exists() and target.samefile(file):
         raise InputError(f"{target} is the input. Choose another name for the result.")
+    require_writable(target.parent)
     require_free(target, overwrite)
     return target

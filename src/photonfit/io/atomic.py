@@ -27,12 +27,21 @@ def require_free(path: Path, overwrite: bool, *, folder: bool = False) -> None:
 
     No other kind of folder is ever replaced: a slip of the hand would delete all that it holds.
     """
-    if path.is_dir() and not (folder and _is_result(path)):
+    if path.is_dir() and not (folder and (is_saved(path) or not any(path.iterdir()))):
         raise InputError(f"{path} is a folder that holds something else. Choose another name.")
     if os.path.lexists(path) and not overwrite:
         raise InputError(
             f"{path} exists already. Choose another name, or replace it with overwrite=True "
             "(--overwrite)."
+        )
+
+
+def require_writable(folder: Path) -> None:
+    """Refuse a folder that cannot be written to or made, before the work that would go there."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
+        raise InputError(
+            f"{existing} is not a folder that can be written to. Choose another place."
         )
 
 
@@ -67,11 +76,10 @@ def write_text(text: str, path: PathLike, overwrite: bool, encoding: str = "utf-
         partial.write_bytes(text.encode(encoding, "replace"))
 
 
-def _is_result(folder: Path) -> bool:
-    attributes = folder / ".zattrs"
-    if attributes.is_file():
-        return b'"photonfit"' in attributes.read_bytes()
-    return not any(folder.iterdir())
+def is_saved(path: PathLike) -> bool:
+    """Whether a folder claims to be a saved calibration. `load` tells whether it is whole."""
+    attributes = as_path(path) / ".zattrs"
+    return attributes.is_file() and b'"photonfit":' in attributes.read_bytes()
 
 
 def _flush(path: Path) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 from photonfit.detector import Detector, as_detector
 from photonfit.errors import InputError
 from photonfit.io.atomic import PathLike, as_path, write_text
+from photonfit.io.saved import load
 from photonfit.io.stored import reading
 
 UNITS = {"gain": "ADU per photon", "offset": "ADU", "read_noise": "ADU"}
@@ -32,8 +33,6 @@ def read_detector(path: PathLike) -> Detector:
     """The Detector in a JSON file, in the output of `calibrate --json`, or in a saved result."""
     file = as_path(path)
     if file.is_dir():
-        from photonfit.io.saved import load
-
         fit = load(file)
         _require_gain(fit.gain.status, str(file))
         return fit.detector

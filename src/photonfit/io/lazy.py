@@ -89,7 +89,7 @@ class _Source:
     def __getitem__(self, key: tuple[Any, ...]) -> NDArray[Any]:
         parts = [*key, *[slice(None)] * (self.ndim - sum(part is not None for part in key))]
         sizes = iter(self.shape)
-        wanted = [np.zeros(1) if part is None else np.arange(next(sizes))[part] for part in parts]
+        wanted = [np.arange(1) if part is None else np.arange(next(sizes))[part] for part in parts]
         shape = tuple(len(index) for index in wanted if index.ndim)
         if 0 in shape:
             return np.empty(shape, self.dtype)

@@ -1,7 +1,6 @@
 """Open any recording as a lazy array with named axes."""
 
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +9,7 @@ from photonfit.inputs import whole
 from photonfit.io.arrays import is_zarr, open_npy, open_zarr
 from photonfit.io.atomic import PathLike, as_path
 from photonfit.io.folders import open_folder
+from photonfit.io.histograms import SUFFIXES, read_histograms
 from photonfit.io.stored import COLOUR, SLICES, UNNAMED, Stored, reading
 from photonfit.io.tiff import open_tiff
 from photonfit.io.vendors import open_czi, open_nd2
@@ -71,8 +71,10 @@ def _read(given: PathLike, axes: str | None, series: int | None, lone: str) -> "
     with reading(path):
         if not path.exists():
             raise InputError(f"{path} does not exist. Check the name.")
-        if path.suffix.lower() in (".sdt", ".ptu") and path.is_file():
-            return _histograms(path, axes, series)
+        if path.suffix.lower() in SUFFIXES and path.is_file():
+            if axes is not None or series:
+                raise InputError(f"{path} names its own axes. Leave out axes and series.")
+            return read_histograms(path)
         stored = _reader(path)(path, series)
     if stored.data.dtype.kind not in "buifc":
         raise InputError(f"{path} holds {stored.data.dtype}, not numbers. Give a recording.")
@@ -94,13 +96,6 @@ def _read(given: PathLike, axes: str | None, series: int | None, lone: str) -> "
     }
     attrs = {key: value for key, value in attrs.items() if value}
     return DataArray(data, dims=dims, name=path.name, attrs=attrs)
-
-
-def _histograms(path: Path, axes: str | None, series: int | None) -> "DataArray":
-    if axes is not None:
-        raise InputError(f"{path.name} names its own axes. Leave out axes (--axes).")
-    image: DataArray = import_module("photonfit.io.histograms").read_histograms(path)
-    return image
 
 
 def _reader(path: Path) -> Callable[[Path, int | None], Stored]:

@@ -1,0 +1,98 @@
+"""`photonfit calibrate`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Exit, Option
+
+from photonfit.cli import options
+
+
+def command(
+    files: Annotated[
+        list[Path],
+        Argument(metavar="FILE...", help="TIFF, OME-Zarr, ND2, CZI or .npy files, or folders."),
+    ],
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output", "-o", metavar="DIR", help="Write the results here. By default, nowhere."
+        ),
+    ] = None,
+    as_json: Annotated[
+        bool, Option("--json", help="Print JSON: an object for one fit, a list for a batch.")
+    ] = False,
+    gain: options.Gain = None,
+    offset: options.Offset = None,
+    read_noise: options.ReadNoise = None,
+    dark: Annotated[
+        Path | None, Option(help="Dark frames, which give the offset and the read noise.")
+    ] = None,
+    dark_maps: Annotated[
+        bool | None,
+        Option(
+            help="Take each pixel's own offset and noise from them. By default, if they differ."
+        ),
+    ] = None,
+    mask: Annotated[
+        Path | None, Option(help="An image that is zero where pixels are to be left out.")
+    ] = None,
+    frame_interval: Annotated[
+        float | None, Option(help="Seconds between frames. By default, from the file.")
+    ] = None,
+    time_axis: Annotated[
+        str | None, Option(help="The axis that is time: its name, or its place in the file from 0.")
+    ] = None,
+    axes: options.Axes = None,
+    series: options.Series = None,
+    decay: Annotated[
+        bool | None,
+        Option(help="Fit bleaching or a constant brightness. By default, as the data say."),
+    ] = None,
+    estimator: Annotated[
+        Literal["auto", "likelihood", "moments", "variance"],
+        Option(help="Where the detector values come from."),
+    ] = "auto",
+    init: Annotated[
+        Literal["projection", "douglas-rachford"], Option(help="How the fit is started.")
+    ] = "projection",
+    accelerate: Annotated[bool, Option(help="Take Newton steps, or run plain EM.")] = True,
+    debias: Annotated[bool, Option(help="Correct the bias of maximum likelihood.")] = True,
+    max_iterations: Annotated[int | None, Option(help="Stop after this many iterations.")] = None,
+    workers: options.Workers = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
+    ] = None,
+    cluster: Annotated[
+        int | None, Option(metavar="N", min=1, help="Run on N worker processes on this machine.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Measure gain, offset and read noise from time series.
+
+    Each channel and position is fitted separately. --gain, --offset and --read-noise hold a value
+    that you know. The exit code is 2 if any file could not be fitted.
+    """
+    from photonfit.cli.batch import Batch
+    from photonfit.cli.cluster import connected
+    from photonfit.cli.stacks import Reader
+
+    settings = {
+        "frame_interval": frame_interval,
+        "gain": gain,
+        "offset": offset,
+        "read_noise": read_noise,
+        "dark_maps": dark_maps,
+        "decay": decay,
+        "estimator": estimator,
+        "init": init,
+        "accelerate": accelerate,
+        "debias": debias,
+        "max_iterations": max_iterations,
+        "workers": workers,
+    }
+    batch = Batch(Reader(axes, series, time_axis, mask, dark), settings, output, overwrite, as_json)
+    with connected(scheduler, cluster):
+        batch.run(files)
+    if batch.failures:
+        raise Exit(2)

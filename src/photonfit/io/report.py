@@ -1,0 +1,15 @@
+"""Write a calibration as one self-contained web page."""
+
+from typing import TYPE_CHECKING
+
+from photonfit.io.atomic import PathLike, write_text
+
+if TYPE_CHECKING:
+    from photonfit.calibration.result import Calibration
+
+
+def write_report(fit: "Calibration", path: PathLike, *, overwrite: bool = False) -> None:
+    """Write the verdict, table, findings, maps, plots and a methods paragraph as HTML."""
+    from photonfit.io.page import page
+
+    write_text(page(fit), path, overwrite)

@@ -1,0 +1,156 @@
+import json
+import shutil
+from dataclasses import fields, replace
+
+import numpy as np
+import pytest
+import tifffile
+import zarr
+from fits import assert_same, made_up
+
+import photonfit as pf
+from photonfit import io
+from photonfit.calibration.result import Curves, Source
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "fit é.zarr"
+    made_up().save(path)
+    return path
+
+
+@pytest.fixture
+def saved(original, tmp_path):
+    return shutil.copytree(original, tmp_path / "copy.zarr")
+
+
+def edit(file, change):
+    content = json.loads(file.read_text())
+    change(content)
+    file.write_text(json.dumps(content))
+
+
+@pytest.mark.parametrize("shape", [(5,), (6, 7), (1, 1), (3, 4, 5), (2, 3, 4, 5), (1030, 2)])
+def test_every_field_comes_back_bit_for_bit(shape, tmp_path):
+    fit = made_up(shape)
+    fit.save(tmp_path / "fit.zarr")
+    assert_same(pf.load(tmp_path / "fit.zarr"), fit)
+
+
+def test_a_fit_with_nothing_optional_comes_back(tmp_path):
+    empty = {field.name: np.empty(0) for field in fields(Curves)}
+    fit = made_up(
+        offset_map=None,
+        noise_map=None,
+        frame_interval=None,
+        findings=(),
+        halves=(),
+        log_likelihood=np.nan,
+        rate=np.full((6, 7), np.nan),
+        source=Source(),
+        curves=Curves(**empty | {"level_used": np.empty(0, bool), "history": np.empty((0, 5))}),
+    )
+    fit.save(tmp_path / "fit.zarr")
+    assert_same(pf.load(tmp_path / "fit.zarr"), fit)
+
+
+def test_the_description_is_strict_json(saved):
+    json.loads((saved / ".zattrs").read_text(), parse_constant=pytest.fail)
+
+
+def test_it_is_valid_ome_zarr_that_other_readers_open(saved):
+    from ome_zarr.io import parse_url
+    from ome_zarr.reader import Reader
+    from ome_zarr_models.v04.image import Image
+
+    Image.from_zarr(zarr.open_group(saved, mode="r"))
+    node = next(Reader(parse_url(saved))())
+    assert node.metadata["channel_names"][:2] == ["brightness", "rate"]
+    assert node.metadata["coordinateTransformations"][0][0]["scale"] == [1, 0.2, 0.1]
+    np.testing.assert_array_equal(node.data[0][1], made_up().rate)
+
+
+def test_a_newer_format_is_refused_by_name(saved):
+    edit(saved / ".zattrs", lambda content: content.update(photonfit={"format_version": 2}))
+    with pytest.raises(pf.InputError, match=r"format version 2.*Upgrade"):
+        pf.load(saved)
+
+
+def test_an_edited_value_is_refused_but_reformatting_is_not(saved):
+    edit(saved / ".zattrs", lambda content: None)
+    assert pf.load(saved).gain.value == 2.2
+    edit(saved / ".zattrs", lambda content: content["photonfit"]["result"]["gain"].update(value=2))
+    with pytest.raises(pf.InputError, match="has changed"):
+        pf.load(saved)
+
+
+def test_a_missing_chunk_is_not_read_as_zeros(saved):
+    (saved / "0/1/0/0").unlink()
+    with pytest.raises(pf.InputError, match="array 0 has changed"):
+        pf.load(saved)
+
+
+@pytest.mark.parametrize("change", [{"filters": [{"id": "pickle"}]}, {"shape": [8, 10**6, 10**6]}])
+def test_a_changed_array_header_is_refused_before_it_is_acted_on(saved, change):
+    edit(saved / "0/.zarray", lambda content: content.update(change))
+    with pytest.raises(pf.InputError, match="header of its array"):
+        pf.load(saved)
+
+
+def test_seeded_damage_gives_the_right_result_or_one_clear_line(saved):
+    rng, fit, refused = np.random.default_rng(0), made_up(), 0
+    files = sorted(file for file in saved.rglob("*") if file.is_file())
+    for file in files + 8 * [saved / ".zattrs"]:
+        whole = file.read_bytes()
+        flipped = bytearray(whole)
+        flipped[rng.integers(len(whole))] ^= 1 << rng.integers(8)
+        for content in (None, whole[: rng.integers(len(whole))], flipped):
+            file.unlink() if content is None else file.write_bytes(content)
+            try:
+                assert_same(pf.load(saved), fit)
+            except pf.InputError as error:
+                refused += "\n" not in str(error)
+        file.write_bytes(whole)
+    assert refused > 2.5 * len(files)
+
+
+def test_what_is_no_saved_result_is_named_as_such(saved, tmp_path):
+    zarr.save_array(tmp_path / "other.zarr", np.ones((3, 3)))
+    for path in (tmp_path / "other.zarr", tmp_path, saved / ".zattrs"):
+        with pytest.raises(pf.InputError, match="not a saved calibration"):
+            pf.load(path)
+    with pytest.raises(pf.InputError, match="does not exist"):
+        pf.load(tmp_path / "absent.zarr")
+    with pytest.raises(pf.InputError, match="saved calibration, not a recording"):
+        pf.read(saved)
+
+
+def test_a_result_is_replaced_only_when_told(saved):
+    other = replace(made_up(), iterations=99)
+    with pytest.raises(pf.InputError, match="overwrite"):
+        other.save(saved)
+    assert pf.load(saved).iterations == 4
+    other.save(saved, overwrite=True)
+    assert pf.load(saved).iterations == 99
+    assert [path.name for path in saved.parent.iterdir()] == [saved.name]
+
+
+@pytest.mark.parametrize("shape", [(6, 7), (3, 6, 7)])
+def test_exported_maps_are_named_calibrated_and_valid_ome(shape, tmp_path):
+    from ome_types import from_xml
+
+    fit = made_up(shape)
+    io.export_maps(fit, tmp_path / "maps.ome.tif")
+    with tifffile.TiffFile(tmp_path / "maps.ome.tif") as tiff:
+        pixels = from_xml(tiff.ome_metadata).images[0].pixels
+        maps = np.moveaxis(tiff.asarray(), -3, 0)
+    names = [channel.name for channel in pixels.channels]
+    assert (pixels.physical_size_x, pixels.physical_size_y) == (0.1, 0.2)
+    assert pixels.physical_size_z == (0.5 if len(shape) == 3 else None)
+    np.testing.assert_allclose(
+        maps[names.index("brightness (photons/frame)")], fit.brightness, 1e-6
+    )
+    np.testing.assert_allclose(
+        maps[names.index("half_life (s)")], 0.25 * np.log(2) / fit.rate, 1e-6
+    )
