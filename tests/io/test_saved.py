@@ -62,9 +62,9 @@ def test_the_description_is_strict_json(saved):
 def test_it_is_valid_ome_zarr_that_other_readers_open(saved):
     from ome_zarr.io import parse_url
     from ome_zarr.reader import Reader
-    from ome_zarr_models.v04.image import Image
+    from ome_zarr_models.v04.image import ImageAttrs
 
-    Image.from_zarr(zarr.open_group(saved, mode="r"))
+    ImageAttrs.model_validate(zarr.open_group(saved, mode="r").attrs.asdict())
     node = next(Reader(parse_url(saved))())
     assert node.metadata["channel_names"][:2] == ["brightness", "rate"]
     assert node.metadata["coordinateTransformations"][0][0]["scale"] == [1, 0.2, 0.1]

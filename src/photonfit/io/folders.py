@@ -59,7 +59,7 @@ def open_folder(folder: Path, series: int | None) -> Stored:
         names = ", ".join(group[0].name for group in others)
         notes += (f"Left out, because not named like the frames: {names}.",)
     whole = replace(first, shape=shape + first.shape, axes=axes + first.axes, runs=tuple(runs))
-    return replace(whole.open(folder), notes=notes)
+    return replace(whole.open(folder), notes=first.notes + notes)
 
 
 def _words(file: Path) -> tuple[str, ...]:
@@ -88,10 +88,9 @@ def _numbering(files: list[Path]) -> tuple[tuple[int, ...], str, tuple[str, ...]
         return shape, axes if axes in ("T", "Z", "C") else UNNAMED, tuple(notes[:1])
     if math.prod(shape) == len(files):
         return shape, axes, ()
-    if len(files) in shape:  # a frame number beside a date or a time of day
-        counter = columns[field := varying[shape.index(len(files))]]
-        if [number[field] for number in numbers] == counter:
-            return (len(files),), UNNAMED, ()
+    # A frame number beside a date or a time of day.
+    if any([number[field] for number in numbers] == columns[field] for field in varying):
+        return (len(files),), UNNAMED, ()
     raise InputError(
         f"The numbers in the names of the {len(files)} files in {files[0].parent} span "
         f"{' × '.join(map(str, shape))} planes. Add the missing files, or remove the extra ones."

@@ -10,7 +10,7 @@ from photonfit.io.arrays import is_zarr, open_npy, open_zarr
 from photonfit.io.atomic import PathLike, as_path
 from photonfit.io.folders import open_folder
 from photonfit.io.histograms import SUFFIXES, read_histograms
-from photonfit.io.stored import COLOUR, SLICES, UNNAMED, Stored, reading
+from photonfit.io.stored import COLOUR, LOST, SLICES, UNNAMED, Stored, reading
 from photonfit.io.tiff import open_tiff
 from photonfit.io.vendors import open_czi, open_nd2
 
@@ -129,6 +129,11 @@ def _guessed(stored: Stored, path: Path, lone: str) -> str:
             f"{path} is an RGB colour picture ({_listed(stored)}). Give the raw recording, or, if "
             "these are raw counts, name the axes with axes (--axes)."
         )
+    if LOST in names:
+        raise InputError(
+            f"The metadata that names the axes of {path} is damaged or missing (a companion file, "
+            "NDTiff.index). Restore it or, if the planes are one series, give axes (--axes) as TYX."
+        )
     alone = set(names) <= {SLICES, "Y", "X", " "}
     names = names.replace(SLICES, lone if alone else "Z")
     if names.count(UNNAMED) == 1 and not {"T", lone} & set(names):
@@ -158,6 +163,6 @@ def _given(stored: Stored, path: Path, axes: object) -> str:
 
 
 def _listed(stored: Stored) -> str:
-    words = {UNNAMED: "unnamed", SLICES: "slices", COLOUR: "colour"}
+    words = {UNNAMED: "unnamed", LOST: "unnamed", SLICES: "slices", COLOUR: "colour"}
     pairs = zip(_kept(stored), stored.data.shape, strict=True)
     return ", ".join(f"{words.get(name, name)} {size}" for name, size in pairs if name != " ")

@@ -12,8 +12,9 @@ import numpy as np
 from photonfit.errors import InputError
 from photonfit.inputs import Array
 
-UNNAMED, SLICES, COLOUR = "?", "z", "S"
-"""Axes that a reader cannot settle: nameless, what Fiji calls "slices", and red, green, blue."""
+UNNAMED, LOST, SLICES, COLOUR = "?", "!", "z", "S"
+"""Axes that a reader cannot settle: nameless, named by metadata that is lost, what Fiji calls
+"slices", and red, green and blue."""
 
 MAX_PLANES = 10**7
 MAX_PLANE_BYTES = 2**34
@@ -34,7 +35,7 @@ class Stored:
     data: Array
     """A dask array."""
     axes: str
-    """One letter an axis: of PTCZYXH, or UNNAMED, SLICES or COLOUR."""
+    """One letter an axis: of PTCZYXH, or UNNAMED, LOST, SLICES or COLOUR."""
     pixel_size: Mapping[str, float | None] = field(default_factory=dict)
     """In µm, by axis. None where the file does not say."""
     frame_interval: float | None = None

@@ -1,12 +1,8 @@
 """TIFF in its many dialects. tifffile parses them; this module names the axes and finds damage."""
 
-import logging
 import math
 import re
 import struct
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +14,8 @@ from photonfit.errors import InputError
 from photonfit.io.lazy import from_planes
 from photonfit.io.stored import (
     COLOUR,
+    LOST,
+    MAX_PLANES,
     SLICES,
     UNNAMED,
     Stored,
@@ -26,9 +24,10 @@ from photonfit.io.stored import (
     reading,
     require_sane,
 )
-from photonfit.io.tiff_pages import Pages, PageTable, locate
+from photonfit.io.tiff_pages import Pages, PageTable, locate, quiet
 from photonfit.io.tiff_scales import Scales, scales
 
+_DESCRIPTION = 270
 _AXES = {letter: letter for letter in "TCZYXH"} | {"R": "P", "M": "P", "P": "P"}
 
 
@@ -41,6 +40,7 @@ class Header:
     dtype: np.dtype[Any]
     runs: tuple[Pages, ...]
     scales: Scales
+    notes: tuple[str, ...]
 
     def open(self, path: Path) -> Stored:
         """The image, lazily."""
@@ -58,7 +58,7 @@ class Header:
         inner = page if page[2] > 1 else page[:2]
         table = PageTable(self.runs)
         data = from_planes(path, outer + inner, self.dtype, table, len(outer), first.segment_rows)
-        return Stored(data.reshape(self.shape), self.axes, *self.scales)
+        return Stored(data.reshape(self.shape), self.axes, *self.scales, self.notes)
 
 
 def open_tiff(path: Path, series: int | None) -> Stored:
@@ -68,7 +68,7 @@ def open_tiff(path: Path, series: int | None) -> Stored:
 
 def read_header(path: Path, series: int | None) -> Header:
     """Parse and check a file. Images of one size and type are stacked."""
-    with reading(path), _quiet(), tifffile.TiffFile(path) as tiff:
+    with reading(path), quiet(), tifffile.TiffFile(path) as tiff:
         _check_claims(tiff, path)
         found = tiff.series[:1] if tiff.is_lsm else tiff.series  # an LSM's second is thumbnails
         found = [image for image in found if not image.keyframe.is_reduced] or found
@@ -79,19 +79,34 @@ def read_header(path: Path, series: int | None) -> Header:
         require_sane(path, first.shape, first.dtype.itemsize)
         if first.transform is not None:
             raise InputError(f"{path} holds rescaled values ({first.kind}). Give the raw counts.")
-        runs = tuple(run for image in chosen for run in locate(image, path))
-        header = Header(first.shape, _axes(first), first.dtype, runs, scales(tiff, first))
+        shape, notes = _acquired(first)
+        runs = tuple(run for image in chosen for run in locate(image, math.prod(shape), path))
+        header = Header(shape, _axes(tiff, first), first.dtype, runs, scales(tiff, first), notes)
         if len(chosen) == 1:
             return header
         axis = "P" if first.kind == "ome" or "T" in header.axes else UNNAMED
         return replace(header, shape=(len(chosen), *header.shape), axes=axis + header.axes)
 
 
-def _axes(series: tifffile.TiffPageSeries) -> str:
+def _acquired(series: tifffile.TiffPageSeries) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    """The shape up to the last whole time point, which matters if a user pressed Stop."""
+    planned, *rest = series.shape
+    if series.kind in ("mmstack", "ndtiff") and series.axes[0] == "T":
+        present = [page is not None for page in series]
+        frames = sum(present) // (len(present) // planned)
+        if 0 < frames < planned and all(present[: frames * len(present) // planned]):
+            note = f"The recording stopped early: {frames} of {planned} time points are whole."
+            return (frames, *rest), (note,)
+    return series.shape, ()
+
+
+def _axes(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> str:
     names = _AXES | {"S": COLOUR if series.keyframe.photometric in (2, 6) else "C"}
     if series.kind == "imagej":
         names["Z"] = SLICES
-    return "".join(names.get(letter, UNNAMED) for letter in series.axes.upper())
+    # Without its OME description or NDTiff.index, a file's pages may mix channels and depths.
+    lost = series.kind in ("generic", "uniform") and (tiff.is_ome or tiff.is_micromanager)
+    return "".join(names.get(letter, LOST if lost else UNNAMED) for letter in series.axes.upper())
 
 
 def _check_claims(tiff: tifffile.TiffFile, path: Path) -> None:
@@ -101,6 +116,11 @@ def _check_claims(tiff: tifffile.TiffFile, path: Path) -> None:
     for pixels in re.findall(r"<(?:\w+:)?Pixels\s[^>]*>", tiff.ome_metadata or ""):
         sizes = re.findall(r"\sSize[TCZYX]\s*=\s*[\"'](\d+)", pixels)
         require_sane(path, [int(size) for size in sizes], 1)
+    for count in re.findall(
+        r"\s(?:PlaneCount|NumPlanes)\s*=\s*[\"'](\d+)", tiff.ome_metadata or ""
+    ):
+        if int(count) > MAX_PLANES:
+            raise damaged(path, f"its header claims {int(count):,} planes")
     if tiff.is_imagej:
         claims = tiff.imagej_metadata or {}
         sizes = [claims.get(key, 1) for key in ("frames", "slices", "channels")]
@@ -117,26 +137,19 @@ def _check_complete(
         claimed = (tiff.imagej_metadata or {}).get("images", 0)
         if claimed > len(tiff.pages) or tiff.is_shaped:
             raise damaged(path, "it holds fewer planes than its header says")
-    if tiff.is_lsm or tiff.is_scanimage:  # both outgrow the 32-bit links between their pages
-        return
+    if _DESCRIPTION in _entries(tiff, 0)[0] and _DESCRIPTION not in tiff.pages.first.tags:
+        raise damaged(path, "the description of its axes is cut off")
+    # These two outgrow the 32-bit links between their pages.
+    if not (tiff.is_lsm or tiff.is_scanimage) and _entries(tiff, -1)[1] != 0:
+        raise damaged(path, f"it breaks off at page {len(tiff.pages)}")
+
+
+def _entries(tiff: tifffile.TiffFile, page: int) -> tuple[list[int], int | None]:
+    """The tags that a page lists, readable or not, and its link to the next; None if cut off."""
     handle, form = tiff.filehandle, tiff.tiff
-    end = tiff.pages.next_page_offset
-    handle.seek(end or 0)
-    link = handle.read(form.offsetsize)
-    if end and (len(link) < form.offsetsize or struct.unpack(form.offsetformat, link)[0]):
-        raise damaged(path, f"it breaks off after page {len(tiff.pages)}")
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Keep tifffile's log out of the one line that reports a damaged file."""
-    thread, logger = threading.get_ident(), logging.getLogger("tifffile")
-
-    def from_elsewhere(record: logging.LogRecord) -> bool:
-        return record.thread != thread
-
-    logger.addFilter(from_elsewhere)
-    try:
-        yield
-    finally:
-        logger.removeFilter(from_elsewhere)
+    handle.seek(tiff.pages[page].offset)
+    size = form.tagsize * struct.unpack(form.tagnoformat, handle.read(form.tagnosize))[0]
+    if len(table := handle.read(size + form.offsetsize)) < size + form.offsetsize:
+        return [], None
+    codes = np.frombuffer(table[:size], f"{form.byteorder}u2")[:: form.tagsize // 2]
+    return codes.tolist(), struct.unpack(form.offsetformat, table[size:])[0]

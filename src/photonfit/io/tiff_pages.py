@@ -1,9 +1,12 @@
 """Where the pixels of TIFF pages lie, and reading them from there without parsing the file anew."""
 
+import logging
 import math
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +57,7 @@ class Pages:
         self, pages: NDArray[np.intp], within: NDArray[np.intp], rows: range, out: NDArray[Any]
     ) -> None:
         # Without these flags tifffile would walk through all pages on opening.
-        with tifffile.TiffFile(self.path, is_lsm=False, is_scanimage=False) as tiff:
+        with quiet(), tifffile.TiffFile(self.path, is_lsm=False, is_scanimage=False) as tiff:
             tiff.filehandle.seek(self.keyframe)
             key = tifffile.TiffPage(tiff, index=0)
             across = math.ceil(self.layout[3] / key.tilewidth) if key.is_tiled else 1
@@ -92,17 +95,18 @@ class PageTable:
             done = span.stop
 
 
-def locate(series: tifffile.TiffPageSeries, path: Path) -> list[Pages]:
-    """The pages of a series, each checked to lie within its file."""
+def locate(series: tifffile.TiffPageSeries, size: int, path: Path) -> list[Pages]:
+    """The pages with the first `size` samples of a series, checked to lie within their files."""
     if series.dataoffset is not None and not series.is_multifile:
         first = series.keyframe
-        starts = series.dataoffset + first.nbytes * np.arange(series.size // first.size)[:, None]
+        starts = series.dataoffset + first.nbytes * np.arange(size // first.size)[:, None]
         return [_pages(first, starts, np.full_like(starts, first.nbytes), raw=True)]
-    pages = [page for page in series if page is not None]
-    if len(pages) < len(series):
+    wanted = len(series) * size // series.size
+    pages = [page for page in islice(series, wanted) if page is not None]
+    if len(pages) < wanted:
         raise damaged(
             path,
-            f"{len(series) - len(pages)} of its {len(series)} planes are missing, or lie in files "
+            f"{wanted - len(pages)} of its {wanted} planes are missing, or lie in files "
             "that were moved or renamed",
         )
     runs = []
@@ -132,3 +136,18 @@ def _pages(key: tifffile.TiffPage, offsets: Any, counts: Any, *, raw: bool) -> P
         raise damaged(path, f"its pages hold too few pixels for their size of {key.shape}")
     rows = key.tilelength if key.is_tiled else key.rowsperstrip
     return Pages(path, key.offset, None, key.shaped, rows, offsets, counts)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Keep tifffile's log out of the one line that reports a damaged file."""
+    thread, logger = threading.get_ident(), logging.getLogger("tifffile")
+
+    def from_elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger.addFilter(from_elsewhere)
+    try:
+        yield
+    finally:
+        logger.removeFilter(from_elsewhere)
