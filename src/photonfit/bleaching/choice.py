@@ -1,0 +1,140 @@
+"""Decide how a series is to be corrected, and say what a user should know about that."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from photonfit.bleaching import curves
+from photonfit.bleaching.rates import smoothed
+from photonfit.blocks import Job
+from photonfit.calibration.result import Calibration
+from photonfit.detector import Detector
+from photonfit.errors import InputError
+from photonfit.inputs import Array, Bools, Floats
+
+METHODS = {
+    "pixel": "each pixel's own rate",
+    "exponential": "one exponential for the whole frame",
+    "two-exponentials": "two exponentials for the whole frame",
+    "ratio": "the ratio of the frame means",
+}
+AGAINST_PIXELS = {
+    "motion": "the specimen moves or changes",
+    "not-exponential": "the decay is not one exponential",
+}
+UNLIT = 0.05
+"""A frame outside the steady run that has less than this share of the light is left as it is."""
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """Frame t becomes offset + (frame − offset) · factors[t] · exp(rate · times[t])."""
+
+    method: str
+    offset: Floats
+    rate: Floats
+    """Both have the shape of a frame."""
+    times: Floats
+    factors: Floats
+    notes: tuple[str, ...]
+
+
+def choose(stack: Array, fit: Calibration | Detector, method: str, job: Job) -> Correction:
+    """The correction of a stack that has time first. `method` is "auto" or one of `METHODS`."""
+    shape = stack.shape[1:]
+    if isinstance(fit, Detector):
+        if method == "pixel":
+            raise InputError(
+                "A correction for each pixel needs the rate map of a calibration, and only detector "
+                "values were given. Calibrate this series, or use one curve for the whole frame."
+            )
+        offset, pixels = np.broadcast_to(fit.offset, shape), np.ones(shape, bool)
+        reason, used, codes, notes = "there is no rate map", None, set(), []
+    else:
+        offset = np.broadcast_to(
+            fit.offset.value if fit.offset_map is None else fit.offset_map, shape
+        )
+        pixels, used = np.isfinite(fit.brightness), fit.frames_used
+        codes, notes = {finding.code for finding in fit.findings}, _offset_notes(fit)
+        reason = " and ".join(text for code, text in AGAINST_PIXELS.items() if code in codes)
+        if method == "pixel" or (method == "auto" and not reason):
+            if reason:
+                notes.insert(0, f"The pixels' rates are not reliable, because {reason}.")
+            return _by_pixel(fit, offset, notes, job.part("smoothing the rates"))
+    levels = curves.frame_levels(stack, offset, pixels, job.part("measuring the frames"))
+    used = _lit(levels, used)
+    chosen = _best_curve(levels, used, codes) if method == "auto" else method
+    if method == "auto":
+        notes.insert(0, f"Corrected by {METHODS[chosen]}, not pixel by pixel, because {reason}.")
+    curve = levels
+    if chosen != "ratio":
+        curve = curves.fitted_curve(levels, used, 1 if chosen == "exponential" else 2)
+        if (off := curves.misfit(levels, curve, used)) > 0.03:
+            notes.append(f"The frame means depart from the fitted curve by up to {off:.0%}.")
+    start = curve[np.argmax(used)]
+    usable = (curve > 0) & (used | (levels > UNLIT * start))
+    factors = np.divide(start, curve, out=np.ones(len(curve)), where=usable)
+    rate, times = np.broadcast_to(0.0, shape), np.zeros(len(curve))
+    return Correction(chosen, offset, rate, times, factors, (*notes, *_unlit_notes(usable)))
+
+
+def _by_pixel(fit: Calibration, offset: Floats, notes: list[str], job: Job) -> Correction:
+    light = fit.light / fit.light[np.argmax(fit.frames_used)]
+    usable = (light > 0) & (fit.frames_used | (light > UNLIT))
+    factors = np.divide(1, light, out=np.ones(len(light)), where=usable)
+    times = np.where(usable, np.maximum(fit.times - 1, 0), 0.0)
+    rate = _with_gaps_closed(smoothed(fit, job))
+    if not rate.any():
+        notes = ["The calibration found no bleaching, so there is no decay to undo."]
+    return Correction("pixel", offset, rate, times, factors, (*notes, *_unlit_notes(usable)))
+
+
+def _with_gaps_closed(rate: Floats) -> Floats:
+    """A pixel without a rate takes its neighbours' if a third of them have one: it belongs to a
+    dim structure. Otherwise it is background, where a correction would only raise the noise."""
+    from scipy.ndimage import uniform_filter
+
+    known = np.isfinite(rate)
+    rate = np.where(known, rate, 0.0)
+    if known.all() or rate.ndim == 0:
+        return rate
+    share = uniform_filter(known.astype(np.float64), 5)
+    return np.divide(uniform_filter(rate, 5), share, out=rate, where=~known & (share > 1 / 3))
+
+
+def _lit(levels: Floats, used: Bools | None) -> Bools:
+    """The frames to fit a curve to: by default those from the first bright one on."""
+    finite = np.isfinite(levels)
+    if used is None:
+        used = np.logical_or.accumulate(levels >= 0.5 * levels.max(initial=0, where=finite))
+    used = used & finite
+    if not used.any() or not levels[np.argmax(used)] > 0:
+        raise InputError(
+            "The series has no signal above the offset to correct: its brightest frame's mean is "
+            f"{levels.max(initial=-np.inf, where=finite):.4g} ADU above it. Check the offset."
+        )
+    return used
+
+
+def _best_curve(levels: Floats, used: Bools, codes: set[str]) -> str:
+    """The ratio flattens real activity too, so it is only for light that no smooth curve follows."""
+    if "light-change" in codes or ("flicker" in codes and "motion" not in codes):
+        return "ratio"
+    off = curves.misfit(levels, curves.fitted_curve(levels, used, 2), used)
+    return "ratio" if off > 0.03 and "motion" not in codes else "two-exponentials"
+
+
+def _offset_notes(fit: Calibration) -> list[str]:
+    if fit.offset.status != "undetermined" or fit.offset_map is not None:
+        return []
+    low, high = fit.offset.interval
+    return [
+        f"The correction depends on the offset, which this recording puts only between {low:.4g} "
+        f"and {high:.4g} ADU; {fit.offset.value:.4g} was used. Calibrate with dark frames or a "
+        "known offset."
+    ]
+
+
+def _unlit_notes(usable: Bools) -> list[str]:
+    count = int((~usable).sum())
+    return [f"Frames without light are left as they are: {count} of {len(usable)}."] * (count > 0)

@@ -1,0 +1,90 @@
+"""The rate map with its noise removed and its edges kept."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from photonfit.blocks import Job, ProgressCallback
+from photonfit.calibration.result import Calibration
+from photonfit.denoising.likelihood import local_likelihood
+from photonfit.errors import InputError
+from photonfit.inputs import Bools, Floats
+
+THRESHOLDS = (3.0, 2.6, 2.2, 1.8, 1.4, 1.0)
+BALANCE = 2.0
+"""A dim pixel cannot tell that a bright neighbour's rate differs, and would be outvoted by it."""
+BINS = 16
+
+
+def smooth_rate(
+    fit: Calibration, *, workers: int | None = None, progress: ProgressCallback | None = None
+) -> Floats:
+    """The bleaching rate per frame, averaged over the neighbours that agree within their errors.
+
+    At low counts `fit.rate` is mostly noise. This is its local-likelihood smoothing with each
+    pixel's own error, which keeps edges. It is NaN where `fit.rate` is.
+    """
+    if not isinstance(fit, Calibration):
+        raise InputError(f"fit must be a result of calibrate or load, not {type(fit).__name__}.")
+    return smoothed(fit, Job.create(workers, progress).part("smoothing the rates"))
+
+
+def smoothed(fit: Calibration, job: Job) -> Floats:
+    """`smooth_rate` as a stage of a job.
+
+    A rate that came out too high also has too large an error, so a mean weighted by those errors is
+    too low. Each error is therefore moved to the rate of the pixel's surroundings: the median at
+    first, then the result of a first pass.
+    """
+    known = np.isfinite(fit.rate) & np.isfinite(fit.rate_noise) & (fit.rate_noise > 0)
+    result = np.array(fit.rate, dtype=np.float64)
+    if known.sum() < 2:
+        return result
+    information = _information(fit, known)
+    values, weights = np.zeros((2, *known.shape), np.float32)
+    values[known] = rate = fit.rate[known]
+    scale = 1 / (np.square(fit.rate_noise[known]) * information(rate))
+    rate = np.full_like(rate, np.median(rate))
+    for step in range(2):
+        weights[known] = np.clip(np.nan_to_num(scale * information(rate)), 1e-20, 1e20)
+        mean, _ = local_likelihood(
+            values.squeeze(),
+            weights.squeeze(),
+            job.part(job.stage, step / 2, (step + 1) / 2),
+            noise="gaussian",
+            thresholds=THRESHOLDS,
+            shape="sector",
+            balance=BALANCE,
+        )
+        rate = mean.reshape(known.shape)[known].astype(np.float64)
+    result[known] = rate
+    return result
+
+
+def _information(fit: Calibration, known: Bools) -> Callable[[Floats], Floats]:
+    """How much each known pixel would tell about its rate, if its photons decayed at another.
+
+    That is Σ w·(t − t̄)² with w = μ²/(μ + read variance), summed over a few bins of frames.
+    """
+    times = fit.times[fit.frames_used]
+    edges = np.unique(np.geomspace(1, len(times) + 1, BINS + 1).round().astype(int)) - 1
+    frames = np.diff(edges)
+    centres = np.add.reduceat(times, edges[:-1]) / frames
+    read = (fit.read_noise.value / fit.gain.value) ** 2
+
+    def decay(rate: Floats, time: float) -> Floats:
+        return np.exp(np.clip(-rate * time, -50, 50))
+
+    def exposure(rate: Floats) -> Floats:
+        return np.asarray(sum(n * decay(rate, t) for n, t in zip(frames, centres, strict=True)))
+
+    photons = np.maximum(fit.brightness[known] * exposure(fit.rate[known]), 1e-3)
+
+    def information(rate: Floats) -> Floats:
+        brightness, moments = photons / exposure(rate), np.zeros((3, len(rate)))
+        for count, time in zip(frames, centres, strict=True):
+            mean = brightness * decay(rate, time)
+            moments += np.outer([1, time, time * time], count * mean * mean / (mean + read))
+        return np.asarray(np.maximum(moments[2] - moments[1] ** 2 / moments[0], 1e-12))
+
+    return information

@@ -1,0 +1,140 @@
+"""`denoise`: check the input, pick the axes, and hand the work to a method."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from photonfit.blocks import Job, ProgressCallback
+from photonfit.denoising.auto import Auto
+from photonfit.denoising.methods import LikelihoodRun, LocalLikelihood, Skellam, SkellamRun
+from photonfit.denoising.rules import RULES
+from photonfit.denoising.tiles import HALOS, Method, Tiling
+from photonfit.detector import Detector, as_detector
+from photonfit.errors import InputError
+from photonfit.inputs import (
+    Array,
+    as_array,
+    axis_index,
+    axis_names,
+    is_lazy,
+    one_of,
+    refuse_rgb,
+    require_memory,
+)
+
+METHODS = ("auto", "local-likelihood", *RULES)
+Axes: TypeAlias = int | str | Sequence[int | str] | None
+
+
+def denoise(
+    image: object,
+    detector: object = None,
+    *,
+    method: str | Skellam | LocalLikelihood = "auto",
+    axes: Axes = None,
+    lazy: bool | None = None,
+    workers: int | None = None,
+    progress: ProgressCallback | None = None,
+) -> Array:
+    """Remove photon noise and read noise. The result is float32, in the units of `image`.
+
+    `detector` is a `Detector` or a calibration; None means that the image holds photon counts.
+    `method` is "auto", "local-likelihood", the name of a Skellam rule, or a `Skellam` or
+    `LocalLikelihood` from `photonfit.denoising` with its options. `axes`, by number or name, are
+    the one to four axes to average along: by default all but channels (C) and positions (P).
+
+    A lazy image gives a dask array unless `lazy` is False; `workers` and `progress` apply to a
+    result in memory. NaN and infinite samples stay as they are. The image must be raw: filtered,
+    registered or bleach-corrected data no longer has the detector's noise.
+
+    >>> counts = np.random.default_rng(0).poisson(10.0, (64, 64))
+    >>> bool(denoise(counts).std() < 0.1 * counts.std())
+    True
+    """
+    camera = _camera(detector)
+    if not isinstance(method, Skellam | LocalLikelihood):
+        name = one_of(method, "method", METHODS)
+        method = LocalLikelihood() if name == "local-likelihood" else name
+    run: Method = Auto()
+    if isinstance(method, LocalLikelihood):
+        run = LikelihoodRun(method, camera.gain)
+    elif method != "auto":
+        run = SkellamRun(method if isinstance(method, Skellam) else Skellam(method))
+    return _run(image, camera, run, axes, lazy, Job.create(workers, progress).part("denoising"))
+
+
+def chosen_scales(
+    image: object,
+    detector: object = None,
+    *,
+    method: LocalLikelihood | None = None,
+    axes: Axes = None,
+    lazy: bool | None = None,
+    workers: int | None = None,
+    progress: ProgressCallback | None = None,
+) -> Array:
+    """The length of the windows that local likelihood chooses, in pixels, averaged over the
+    directions: 17 where the image is flat, less near edges. The options are those of `denoise`."""
+    if method is not None and not isinstance(method, LocalLikelihood):
+        raise InputError(f"Only LocalLikelihood chooses scales, and the method is {method!r}.")
+    camera, job = _camera(detector), Job.create(workers, progress).part("choosing scales")
+    run = LikelihoodRun(method or LocalLikelihood(), camera.gain, lengths=True)
+    return _run(image, camera, run, axes, lazy, job)
+
+
+def chosen_axes(image: object, axes: Axes) -> list[int]:
+    """The axes to average along, those of the frame last. Axes of length one are left out."""
+    shape, names = as_array(image, "image").shape, axis_names(image)
+    letters = [name.upper() for name in names or [""] * len(shape)]
+    if axes is None:
+        refuse_rgb(image, "image")
+        chosen = [axis for axis, name in enumerate(letters) if name not in ("C", "P", "CHANNEL")]
+    else:
+        if isinstance(axes, str) and names and axes.upper() not in letters:
+            axes = list(axes)  # "TYX"
+        listed = [axes] if isinstance(axes, str) or np.ndim(axes) == 0 else list(axes)  # type: ignore[arg-type]
+        chosen = [axis_index(axis, image, "An entry of axes") for axis in listed]
+        if not chosen or len(set(chosen)) < len(chosen):
+            raise InputError(f"axes must name one or more different axes, not {axes!r}.")
+    chosen = [axis for axis in chosen if shape[axis] > 1]
+    if len(chosen) > max(HALOS):
+        raise InputError(
+            f"At most {max(HALOS)} axes can be averaged along, and data of shape {shape} has "
+            f"{len(chosen)}. Choose them with axes, leaving out channels and positions."
+        )
+    return sorted(chosen, key=lambda axis: (letters[axis] in ("Y", "X"), axis))
+
+
+def _camera(detector: object) -> Detector:
+    if getattr(getattr(detector, "gain", None), "status", None) == "undetermined":
+        raise InputError(
+            "This calibration could not tell the gain, so the noise is unknown. Calibrate with "
+            "dark frames, or a recording that has bright and dim parts."
+        )
+    return as_detector(detector)
+
+
+def _run(
+    image: object, camera: Detector, method: Method, axes: Axes, lazy: bool | None, job: Job
+) -> Array:
+    data = as_array(image, "image")
+    if data.ndim == 0:
+        raise InputError(f"The image is the single number {data}. Give an array.")
+    chosen, shape = chosen_axes(image, axes), data.shape
+    if not chosen:  # every sample stands alone
+        data, chosen = data[..., None], [data.ndim]
+    order = [axis for axis in range(data.ndim) if axis not in chosen] + chosen
+    # Above this level the variance of the counts is gain times their mean.
+    zero = camera.offset - camera.read_variance / camera.gain
+    lengths = isinstance(method, LikelihoodRun) and method.lengths
+    tiling = Tiling(method, len(chosen), camera.gain, zero, convert_back=not lengths)
+    if is_lazy(data) if lazy is None else lazy:
+        result = tiling.defer(data.transpose(order))
+    else:
+        require_memory(4.0 * math.prod(shape), "The denoised image", "Pass lazy=True.")
+        result = tiling.compute(data.transpose(order), job)
+        job.report(1.0)
+    result = result.transpose(np.argsort(order).tolist())
+    return result if result.ndim == len(shape) else result[..., 0]

@@ -1,0 +1,182 @@
+"""The blend of least risk of twelve Skellam rules that see neighbours and the coarser scale.
+
+Each rule is one of three responses to the coefficient itself, times one of four gates that say how
+quiet its surroundings are. The surroundings share no counts with the difference, so the risk
+estimate needs to perturb only (y, t), and the best weights solve a linear system. The idea is the
+linear expansion of thresholds of Luisier, Vonesch, Blu and Unser.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from photonfit.blocks import kernel
+from photonfit.denoising.haar import Band, Singles, cut, split
+from photonfit.inputs import Floats
+
+RULES = 12
+SAMPLES = 65_536
+"""The weights are fitted to about this many coefficients of a band, in runs of `RUN`."""
+RUN = 256
+USUAL = np.array([-0.5, 0.08, 0.07, -1.93, 1.45, 0.07, -1.66, 0.91, -0.03, 0.67, 0.21, -0.15])
+"""Typical weights, pooled over photographs and microscope-like images. A band with few
+coefficients cannot tell its own, and is drawn toward these."""
+ZERO, HALF, ONE = np.float32(0), np.float32(0.5), np.float32(1)
+
+
+def blend(band: Band, weights: Singles | None) -> tuple[Singles, Singles]:
+    """The `haar.Rule` of the automatic method."""
+    arrays = tuple(array.reshape(-1) for array in (band.y, band.t, *_surroundings(band)))
+    if weights is None:
+        weights = _fit(arrays, band.y.size / math.prod(band.extent))
+    change = np.empty_like(band.y)
+    _apply(arrays, weights, change.reshape(-1))
+    return change, weights
+
+
+def smoothest_axes(sums: Singles, shifts: dict[int, int]) -> tuple[int, ...]:
+    """The axes along which the signal changes least: time for a still specimen, say.
+
+    Summing along those first gathers photons before any detail has to be judged.
+    """
+    if len(shifts) == 1 or (sums.ndim == 3 and max(sums.shape[1:]) < 8 * min(sums.shape[1:])):
+        return tuple(shifts)  # an ordinary picture, unlike a long kymograph
+    noise = 2 * max(float(sums.mean(dtype=np.float64)), 1e-9)
+    signal = {}
+    for axis, shift in shifts.items():
+        y = split(sums, axis, shift, True)
+        signal[axis] = float(np.square(y, out=y).mean(dtype=np.float64)) / noise - 1
+    chance = 4 * math.sqrt((2 + 1 / noise) * math.prod(shifts.values()) / sums.size)
+    least = min(signal.values())
+    limit = least + 8 * max(least, 0) + chance
+    return tuple(axis for axis in shifts if signal[axis] <= limit)
+
+
+def _surroundings(band: Band) -> tuple[Singles, Singles, Singles]:
+    """The difference that the coarser scale predicts, and the excess energy over the noise of
+    the neighbouring differences and of the predictions."""
+    slope = band.t
+    for axis in band.axes:
+        step = band.extent[axis]
+        wider = np.zeros_like(slope)
+        if slope.shape[axis] > 2 * step:
+            before, after = slope[cut(axis, None, -2 * step)], slope[cut(axis, 2 * step, None)]
+            np.subtract(before, after, out=wider[cut(axis, step, -step)])
+        slope = wider
+    slope *= np.float32(0.5 ** (len(band.axes) / 2))
+    own, coarse = np.empty_like(slope), np.empty_like(slope)
+    _excess(band.y.reshape(-1), band.t.reshape(-1), own.reshape(-1))
+    _excess(slope.reshape(-1), band.t.reshape(-1), coarse.reshape(-1))
+    near, cells = own, 1
+    for axis in range(1, slope.ndim):
+        if slope.shape[axis] > (step := band.extent[axis]):
+            near, coarse = _three(near, axis, step), _three(coarse, axis, step)
+            cells *= 3
+    near -= own
+    near *= np.float32(0.18 / math.sqrt(2 * cells))
+    coarse *= np.float32(0.15 / math.sqrt(2 * cells))
+    return slope, near, coarse
+
+
+def _three(data: Singles, axis: int, step: int) -> Singles:
+    """Each sample plus those of its two neighbours at `step` that exist."""
+    total = np.empty_like(data)
+    head, tail = cut(axis, None, -step), cut(axis, step, None)
+    np.add(data[head], data[tail], out=total[head])
+    total[cut(axis, -step, None)] = data[cut(axis, -step, None)]
+    total[tail] += data[head]
+    return total
+
+
+def _fit(arrays: tuple[Singles, ...], independent: float) -> Singles:
+    """The weights of least risk, drawn toward the usual ones where the band is small."""
+    size = arrays[0].size
+    starts = np.arange(0, size, RUN * max(size // SAMPLES, 1) + (size >= 2 * SAMPLES))
+    gram, linear = _normal_equations(arrays, starts)
+    used = min(len(starts) * RUN, size)
+    count = min(independent, used)
+    ridge = (0.5 / count + 200 / count**2 + 1e-6) * gram[0, 0] + 1e-12
+    gram += ridge * np.eye(RULES)
+    weights: Floats = np.linalg.solve(gram, ridge * USUAL - linear)
+    return weights.astype(np.float32)
+
+
+@kernel
+def _excess(y: Singles, t: Singles, out: Singles) -> None:
+    for i in range(y.size):
+        out[i] = (y[i] * y[i] - t[i]) / (abs(t[i]) + HALF)
+
+
+@kernel
+def _responses(y: np.float32, t: np.float32, slope: np.float32) -> tuple[np.float32, ...]:
+    """All fade for a difference far above the noise, which is therefore kept as it is."""
+    scale = np.float32(12) * (abs(t) + HALF)
+    small = scale / (scale + y * y)
+    small *= small
+    return (
+        y * small,
+        y * small * small,
+        slope * small * scale / (scale + np.float32(0.05) * slope * slope),
+    )
+
+
+@kernel
+def _gates(near: np.float32, coarse: np.float32) -> tuple[np.float32, ...]:
+    a, b = max(near + HALF, ZERO), max(coarse + HALF, ZERO)
+    a, b = ONE / (ONE + a * a), ONE / (ONE + b * b)
+    return ONE, a, b, a * b
+
+
+@kernel
+def _apply(arrays: tuple[Singles, ...], w: Singles, out: Singles) -> None:
+    y, t, slope, near, coarse = arrays
+    for i in range(y.size):
+        p, q, r = _responses(y[i], t[i], slope[i])
+        _, a, b, c = _gates(near[i], coarse[i])
+        out[i] = (
+            p * (w[0] + a * w[3] + b * w[6] + c * w[9])
+            + q * (w[1] + a * w[4] + b * w[7] + c * w[10])
+            + r * (w[2] + a * w[5] + b * w[8] + c * w[11])
+        )
+
+
+@kernel
+def _normal_equations(
+    arrays: tuple[Singles, ...], starts: NDArray[np.int64]
+) -> tuple[Floats, Floats]:
+    """The risk of weights w is w·gram·w + 2·w·linear + a constant."""
+    y, t, slope, near, coarse = arrays
+    gram, linear = np.zeros((RULES, RULES)), np.zeros(RULES)
+    values = np.empty((3, RUN), np.float32)
+    terms = np.empty((3, RUN), np.float32)
+    gates = np.empty((4, RUN), np.float32)
+    rules = np.empty((RULES, RUN), np.float32)
+    for start in starts:
+        n = min(RUN, y.size - start)
+        ys, ts, slopes = y[start:], t[start:], slope[start:]
+        nears, coarses = near[start:], coarse[start:]
+        for i in range(n):
+            here = _responses(ys[i], ts[i], slopes[i])
+            down = _responses(ys[i] - ONE, ts[i] - ONE, slopes[i])
+            up = _responses(ys[i] + ONE, ts[i] - ONE, slopes[i])
+            for k in range(3):
+                values[k, i] = here[k]
+                terms[k, i] = ys[i] * (here[k] - HALF * (up[k] + down[k])) + HALF * ts[i] * (
+                    up[k] - down[k]
+                )
+        for i in range(n):
+            gates[0, i], gates[1, i], gates[2, i], gates[3, i] = _gates(nears[i], coarses[i])
+        for j in range(RULES):
+            total = np.float32(0)
+            for i in range(n):
+                rules[j, i] = gates[j // 3, i] * values[j % 3, i]
+                total += gates[j // 3, i] * terms[j % 3, i]
+            linear[j] += total
+            for k in range(j + 1):
+                total = np.float32(0)
+                for i in range(n):
+                    total += rules[j, i] * rules[k, i]
+                gram[j, k] += total
+                gram[k, j] = gram[j, k]
+    return gram, linear

@@ -1,0 +1,145 @@
+"""The published methods, with their options."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+
+import numpy as np
+
+from photonfit.blocks import Job
+from photonfit.denoising import haar, rules, scales
+from photonfit.denoising.haar import Plan, Singles
+from photonfit.denoising.likelihood import local_likelihood
+from photonfit.denoising.windows import LENGTHS, windows
+from photonfit.errors import InputError
+from photonfit.inputs import number, one_of
+
+
+@dataclass(frozen=True)
+class Skellam:
+    """A `method` of `denoise`: one shrinkage rule on the undecimated Haar transform."""
+
+    rule: str = "scaled-threshold"
+    """"bayes", "linear", "bayes-threshold", "piecewise-linear", "threshold", "scaled-threshold"
+    or "haar-fisz"."""
+    _: KW_ONLY
+    tuning: str = "risk"
+    """Each band's parameter has the least estimated "risk", or matches the "moments"."""
+    prior: str = "laplace"
+    """Or "gaussian", for the rule "bayes"."""
+
+    def __post_init__(self) -> None:
+        one_of(self.rule, "rule", rules.RULES)
+        one_of(self.tuning, "tuning", ("risk", "moments"))
+        if (
+            one_of(self.prior, "prior", ("laplace", "gaussian")) != "laplace"
+            and self.rule != "bayes"
+        ):
+            raise InputError(f"Only the rule 'bayes' takes a prior, and the rule is {self.rule!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalLikelihood:
+    """A `method` of `denoise`: means over the widest one-sided windows that look constant."""
+
+    noise: str = "poisson"
+    """Or "gaussian", or "bernoulli" for frames of zeros and ones."""
+    sigma: float | None = None
+    """The deviation of Gaussian noise in the image's units. None: measured from the image."""
+    windows: str = "sector"
+    """Or "line", which suits fine texture."""
+    fusion: str = "weighted"
+    """The directions' means are "weighted" by their sizes, or the mean is over their "union"."""
+    median: bool = True
+    """Whether the maps of chosen scales are median filtered."""
+    thresholds: str | Sequence[float] | None = None
+    """"published", "simulated" or six numbers. None: published for Poisson noise only."""
+
+    def __post_init__(self) -> None:
+        one_of(self.noise, "noise", scales.NOISES)
+        one_of(self.windows, "windows", ("line", "sector"))
+        one_of(self.fusion, "fusion", ("weighted", "union"))
+        if self.sigma is not None:
+            number(self.sigma, "sigma", above=0)
+            if self.noise != "gaussian":
+                raise InputError(f"sigma is for noise='gaussian', and the noise is {self.noise!r}.")
+        given = self.thresholds
+        if isinstance(given, str):
+            known = ("published", "simulated") if self.noise in scales.PUBLISHED else ("simulated",)
+            one_of(given, f"thresholds for {self.noise} noise", known)
+        elif given is not None:
+            if np.shape(given) != (len(LENGTHS) - 1,):
+                raise InputError(f"thresholds must be {len(LENGTHS) - 1} numbers, not {given!r}.")
+            checked = tuple(number(z, "A threshold", at_least=0) for z in given)
+            object.__setattr__(self, "thresholds", checked)
+
+
+@dataclass(frozen=True)
+class SkellamRun:
+    """The `tiles.Method` of `Skellam`."""
+
+    options: Skellam
+
+    def fit(self, pieces: Singles, job: Job) -> Plan:
+        return self._shrink(pieces, None, job)[1]
+
+    def apply(self, counts: Singles, parameters: Plan | None, job: Job) -> Singles:
+        return self._shrink(counts[None], parameters, job)[0].reshape(counts.shape)
+
+    def _shrink(self, pieces: Singles, plan: Plan | None, job: Job) -> tuple[Singles, Plan]:
+        options, ndim = self.options, pieces.ndim - 1
+        rule = partial(rules.shrink_band, options.rule, options.tuning, options.prior)
+        return haar.shrink(pieces, rule, [5 if ndim == 1 else 3] * ndim, plan, job)
+
+
+@dataclass(frozen=True)
+class LikelihoodRun:
+    """The `tiles.Method` of `LocalLikelihood`. Its parameters are a weight and the thresholds."""
+
+    options: LocalLikelihood
+    gain: float
+    lengths: bool = False
+    """Give the chosen windows' lengths in place of the estimate."""
+
+    def fit(self, pieces: Singles, job: Job) -> tuple[float, Sequence[float]]:
+        noise, sigma, thresholds = self.options.noise, self.options.sigma, self.options.thresholds
+        weight = 1.0
+        if noise == "gaussian":
+            weight = (sigma / self.gain if sigma else _deviation(pieces)) ** -2
+        if thresholds == "published" or (thresholds is None and noise == "poisson"):
+            return weight, scales.PUBLISHED[noise]
+        if thresholds is not None and not isinstance(thresholds, str):
+            return weight, thresholds
+        level = min(max(float(pieces.mean()), 1e-3), 1 - 1e-3 if noise == "bernoulli" else 1e9)
+        sizes = windows(pieces.ndim - 1, self.options.windows)[1].sizes
+        return weight, scales.simulated_thresholds(sizes, noise, level)
+
+    def apply(
+        self, counts: Singles, parameters: tuple[float, Sequence[float]] | None, job: Job
+    ) -> Singles:
+        options = self.options
+        if options.noise == "bernoulli" and not -1e-3 <= counts.min() <= counts.max() <= 1.001:
+            raise InputError(
+                f"Bernoulli noise needs zeros and ones, but the image spans {counts.min():g} to "
+                f"{counts.max():g} photons. Use noise='poisson' for counts."
+            )
+        weight, thresholds = parameters or self.fit(counts[None], job)
+        return local_likelihood(
+            counts,
+            np.full_like(counts, weight),
+            job,
+            noise=options.noise,
+            thresholds=thresholds,
+            shape=options.windows,
+            fusion=options.fusion,
+            median=options.median,
+        )[self.lengths]
+
+
+def _deviation(pieces: Singles) -> float:
+    """From the median size of the finest differences, which edges hardly move."""
+    axes = [axis for axis in range(1, pieces.ndim) if pieces.shape[axis] > 1][-2:]
+    for axis in axes:
+        pieces = np.diff(pieces, axis=axis)
+    return max(float(np.median(np.abs(pieces))) / 0.6745 / math.sqrt(2 ** len(axes)), 1e-9)

@@ -1,0 +1,187 @@
+"""Run a method over data of any size: image by image, and a large image tile by tile.
+
+The tiles follow from the shape alone and share one set of parameters, so the result depends
+neither on a dask array's chunks nor on the number of threads.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from photonfit.blocks import Job, spans
+from photonfit.denoising import gaps
+from photonfit.denoising.haar import Singles
+from photonfit.errors import InputError
+from photonfit.inputs import Array, is_lazy
+
+TILE = 6_000_000
+"""The most samples that are worked on at once."""
+SMALL = 2**18
+"""Images up to this size are shared among the threads whole."""
+PIECE, PIECES = 400_000, 6
+"""The parameters of a tiled image are fitted to this many pieces of this many samples."""
+HALOS = {1: (256,), 2: (64, 64), 3: (8, 24, 24), 4: (4, 4, 16, 16)}
+"""Beyond these distances a sample's influence is far below the noise that is left."""
+LARGEST = 1e12
+"""Photons in a sample. Squared sums of more would overflow single precision."""
+
+Index: TypeAlias = tuple[slice, ...]
+
+
+class Method(Protocol):
+    def fit(self, pieces: Singles, job: Job) -> Any:
+        """Parameters for an image, from equal pieces of it that are stacked along axis 0."""
+
+    def apply(self, counts: Singles, parameters: Any, job: Job) -> Singles:
+        """The denoised counts. Without parameters, they are fitted to these counts."""
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """A method at work on the last `ndim` axes of data that holds gain · counts + zero."""
+
+    method: Method
+    ndim: int
+    gain: float
+    zero: float
+    convert_back: bool = True
+
+    def compute(self, data: Array, job: Job) -> Singles:
+        """The result in memory. Lazy data is read a tile at a time."""
+        outer, shape = data.shape[: -self.ndim], data.shape[-self.ndim :]
+        result = np.empty(data.shape, np.float32)
+        if outer and math.prod(shape) <= SMALL:
+
+            def work(index: Index) -> None:
+                result[index] = self._block(np.asarray(data[index]), None)
+
+            job.map(work, list(itertools.product(*self._batches(data.shape))))
+            return result
+        tiles = list(itertools.product(*map(_with_halo, _cores(shape), HALOS[self.ndim])))
+        steps = math.prod(outer) * (len(tiles) + (len(tiles) > 1))
+        parts = (job.part(job.stage, step / steps, (step + 1) / steps) for step in range(steps))
+        for index in np.ndindex(outer):
+            image, parameters = data[index], None
+            if len(tiles) > 1:
+                pieces = np.stack([np.asarray(image[piece]) for piece in _pieces(shape)])
+                parameters = self._fit(pieces, next(parts))
+            for tile in tiles:
+                core, padded, inner = zip(*tile, strict=True)
+                done = self._tile(np.asarray(image[padded]), parameters, next(parts))
+                result[index][core] = done[inner]
+        return result
+
+    def defer(self, data: Array) -> Array:
+        """The result as a dask array."""
+        import dask.array as da
+
+        split, shape = data.ndim - self.ndim, data.shape[-self.ndim :]
+        cuts = (*self._batches(data.shape), *_cores(shape))
+        chunks = tuple(tuple(part.stop - part.start for part in axis) for axis in cuts)
+        data = data if is_lazy(data) else da.from_array(data, chunks=chunks, name=False)
+        meta = np.empty((0,) * data.ndim, np.float32)
+        if math.prod(shape) <= TILE:
+            return data.rechunk(chunks).map_blocks(self._block, None, meta=meta)
+        pieces = da.stack([data[(..., *piece)] for piece in _pieces(shape)], axis=split)
+        parameters = pieces.rechunk((1,) * split + (-1,) * (self.ndim + 1)).map_blocks(
+            self._fit_boxed, drop_axis=split, chunks=(1,) * data.ndim, meta=meta.astype(object)
+        )
+        halos = enumerate(HALOS[self.ndim], split)
+        depth = {axis: halo for axis, halo in halos if len(chunks[axis]) > 1}
+        padded = da.overlap.overlap(data.rechunk(chunks), depth, "none")
+        done = da.map_blocks(self._block, padded, parameters, chunks=padded.chunks, meta=meta)
+        return da.overlap.trim_internal(done, depth, "none")
+
+    def _batches(self, shape: Sequence[int]) -> list[list[slice]]:
+        """Cuts of the other axes: several small images make one block."""
+        room, cuts = SMALL // math.prod(shape[-self.ndim :]), []
+        room = min(room, 32)  # even a tiny image costs a few milliseconds
+        for length in reversed(shape[: -self.ndim]):
+            cuts.append(spans(length, room))
+            room //= length
+        return cuts[::-1]
+
+    def _block(self, block: NDArray[Any], boxed: NDArray[np.object_] | None) -> Singles:
+        result = np.empty(block.shape, np.float32)
+        for index in np.ndindex(block.shape[: -self.ndim]):
+            result[index] = self._tile(block[index], None if boxed is None else boxed.item(), Job())
+        return result
+
+    def _fit_boxed(self, pieces: NDArray[Any]) -> NDArray[np.object_]:
+        box = np.empty((1,) * (pieces.ndim - 1), object)
+        box[(0,) * box.ndim] = self._fit(pieces.reshape(pieces.shape[-self.ndim - 1 :]), Job())
+        return box
+
+    def _fit(self, pieces: NDArray[Any], job: Job) -> Any:
+        return self.method.fit(np.stack([*map(gaps.filled_with_noise, self._counts(pieces))]), job)
+
+    def _tile(self, tile: NDArray[Any], parameters: Any, job: Job) -> Singles:
+        counts = self._counts(tile)
+        missing = np.isnan(counts)
+        if missing.any():
+            if parameters is None:
+                parameters = self._fit(tile[None], job.part(job.stage, 0.0, 0.3))
+                job = job.part(job.stage, 0.3, 1.0)
+            counts = gaps.filled(counts)
+        result = self.method.apply(counts, parameters, job)
+        if self.convert_back:
+            result = (result * np.float64(self.gain) + self.zero).astype(np.float32)
+        result[missing] = tile[missing]
+        return result
+
+    def _counts(self, data: NDArray[Any]) -> Singles:
+        """Numbers whose variance equals their mean; NaN for what is not finite."""
+        counts = np.subtract(data, self.zero, dtype=np.float64, order="C")
+        counts /= self.gain
+        if (wild := np.abs(counts) > LARGEST).any():
+            if (finite := counts[wild & np.isfinite(counts)]).size:
+                raise InputError(
+                    f"The image holds a value of {finite[0]:.3g} photons, and the limit is "
+                    f"{LARGEST:g}. Check the gain, and mark missing samples with NaN."
+                )
+            counts[wild] = np.nan
+        return counts.astype(np.float32)
+
+
+def _cores(shape: Sequence[int]) -> list[list[slice]]:
+    """Equal cuts of each axis, made where the halos cost least."""
+    halos, counts = HALOS[len(shape)], [1] * len(shape)
+
+    def cores() -> list[int]:
+        return [-(-length // count) for length, count in zip(shape, counts, strict=True)]
+
+    def size() -> int:
+        return math.prod((np.minimum(np.subtract(counts, 1), 2) * halos + cores()).tolist())
+
+    while size() > TILE:
+        counts[int(np.argmax(np.divide(cores(), halos)))] += 1
+    return [
+        [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
+        for length, count in zip(shape, counts, strict=True)
+    ]
+
+
+def _with_halo(cores: Sequence[slice], halo: int) -> list[tuple[slice, slice, slice]]:
+    """Each core, the core with its halo, and the core's place in that."""
+    starts = [max(core.start - halo, 0) for core in cores]
+    return [
+        (core, slice(start, core.stop + halo), slice(core.start - start, core.stop - start))
+        for core, start in zip(cores, starts, strict=True)
+    ]
+
+
+def _pieces(shape: Sequence[int]) -> list[Index]:
+    """Pieces spread over the image. None is larger than a tile along any axis."""
+    sizes = [min(core.stop - core.start for core in cores) for cores in _cores(shape)]
+    while math.prod(sizes) > PIECE:
+        longest = int(np.argmax(np.divide(sizes, HALOS[len(shape)])))
+        sizes[longest] -= max(sizes[longest] // 16, 1)
+    # Irrational steps spread the pieces evenly, and the first lies at the centre.
+    places = (0.5 + np.outer(np.arange(PIECES), np.sqrt([2, 3, 5, 7])[: len(shape)])) % 1
+    starts = (places * (np.subtract(shape, sizes) + 1)).astype(int).tolist()
+    return [tuple(slice(i, i + n) for i, n in zip(at, sizes, strict=True)) for at in starts]
