@@ -178,6 +178,7 @@ def test_an_undetermined_gain_is_never_handed_on(tmp_path):
     [
         TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
         TEXT.encode("utf-16"),
+        ("// camera 2\n" + TEXT.replace(": 3", ": 3,")).encode(),
         TEXT.encode("utf-16-be"),
         TEXT.replace("{", '{"note": "caméra",').encode("cp1252"),
         TEXT.replace("read_noise", "Read Noise").replace("2.2", '" 2.2"').encode(),

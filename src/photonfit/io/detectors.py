@@ -42,7 +42,7 @@ def read_detector(path: PathLike) -> Detector:
         raise InputError(f"{file} has no {' and no '.join(absent)}. It should read: {_EXAMPLE}")
     stated = content.get("units")
     for key, unit in stated.items() if isinstance(stated, dict) else ():
-        if key in UNITS and _plain(str(unit)) != _plain(UNITS[key]):
+        if key in UNITS and unit and _plain(str(unit)) != _plain(UNITS[key]):
             raise InputError(f"{file} gives {key} in {unit!r}. Convert it to {UNITS[key]}.")
     if isinstance(content["gain"], dict):
         _require_gain(content["gain"].get("status"), str(file))
@@ -73,13 +73,16 @@ def _parsed(file: Path) -> Any:
         raw = handle.read(_MAX_BYTES)
     # Only ASCII matters here, so a code page can do no harm.
     text = raw.decode(json.detect_encoding(raw), "replace")
+    # Comment lines and a comma after the last value are not JSON, but their meaning is plain.
+    text = re.sub(r"(?m)^[ \t]*(//|#).*", "", text)
+    text = re.sub(r",(\s*\})", r"\1", text)
     try:
         return json.loads(text, object_pairs_hook=unique, parse_int=float)
     except (json.JSONDecodeError, RecursionError) as error:
         line = getattr(error, "lineno", 1)
         raise InputError(
-            f"{file} is not a detector file: line {line} is not valid JSON. Use straight quotes, "
-            f"decimal points and no comma after the last value, as in {_EXAMPLE}"
+            f"{file} is not a detector file: line {line} is not valid JSON. Use straight quotes "
+            f"and decimal points, as in {_EXAMPLE}"
         ) from None
 
 

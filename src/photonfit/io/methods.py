@@ -28,6 +28,26 @@ def paragraph(fit: Calibration) -> str:
         "noise, with the brightness of each pixel "
         + ("constant in time." if constant else "decaying at a rate of its own."),
     ]
+    codes = [finding.code for finding in fit.findings]
+    if "photon-counting" in codes:
+        sentences.append(
+            f"The values behaved as photon counts in steps of {fit.gain.value:g} ADU, with an "
+            f"offset of {fit.offset.value:g} ADU and no read noise."
+        )
+    else:
+        sentences += _estimates(fit)
+    if "excess-noise" in codes:
+        sentences.append("The gain is an effective one, which includes the excess noise factor.")
+    if not fit.converged:
+        sentences.append("The fit did not converge, so these values are not to be relied on.")
+    if not fit.model_holds:
+        doubts = [code.replace("-", " ") for code in codes if code not in HARMLESS]
+        sentences.append(f"The recording departed from the model ({', '.join(doubts)}).")
+    return " ".join(sentences)
+
+
+def _estimates(fit: Calibration) -> list[str]:
+    sentences = []
     if any(getattr(fit, key).status == "measured" for key in _NAMES):
         how = _ESTIMATORS.get(fit.estimator, f"by the {fit.estimator} estimator")
         sentences.append(f"Detector values were estimated {how}.")
@@ -46,11 +66,4 @@ def paragraph(fit: Calibration) -> str:
         else:
             span = "" if "n/a" in row.interval else f" (range {row.interval} {row.unit})"
             sentences.append(f"The {name} could not be determined from this recording{span}.")
-    if not fit.converged:
-        sentences.append("The fit did not converge, so these values are not to be relied on.")
-    if not fit.model_holds:
-        doubts = [
-            found.code.replace("-", " ") for found in fit.findings if found.code not in HARMLESS
-        ]
-        sentences.append(f"The recording departed from the model ({', '.join(doubts)}).")
-    return " ".join(sentences)
+    return sentences

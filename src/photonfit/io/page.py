@@ -31,7 +31,8 @@ figure { margin: 0; break-inside: avoid }
 img { display: block; width: 100%; max-height: 26rem; min-height: 2rem; object-fit: contain;
   image-rendering: pixelated; background: #c9ced4 }
 .bar { height: .6rem; margin-top: .3rem } .ends { display: flex; justify-content: space-between }
-.key { display: inline-block; width: .7rem; height: .7rem; border: 1px solid #8c959f }
+.key { white-space: nowrap }
+.key i { display: inline-block; width: .7rem; height: .7rem; border: 1px solid #8c959f }
 svg text { font-size: 12px; fill: #1c2128 }
 svg path { fill: none; stroke-linecap: round; stroke-linejoin: round }
 .grid { stroke: #e4e8ec } .model { stroke: #d1560a; stroke-width: 1.8 }
@@ -133,8 +134,8 @@ def _maps(fit: Calibration) -> str:
     if fit.left_out.any():
         shares = np.bincount(fit.left_out.ravel()) / fit.left_out.size
         keys = [
-            f'<span class="key" style="background: rgb({r} {g} {b})"></span>&nbsp;'
-            f"{reason.name.lower()}&nbsp;{100 * share:.3g}%"
+            f'<span class="key"><i style="background: rgb({r} {g} {b})"></i> '
+            f"{reason.name.lower()} {100 * share:.3g}%</span>"
             for reason, (r, g, b), share in zip(LeftOut, _LEFT_OUT_COLOURS, shares, strict=False)
             if share
         ]

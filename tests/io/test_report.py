@@ -1,0 +1,94 @@
+import base64
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from html import unescape
+
+import imagecodecs
+import numpy as np
+import pytest
+from fits import made_up
+from hypothesis import given
+from hypothesis import strategies as st
+
+from photonfit import io
+from photonfit.calibration.result import Source
+from photonfit.estimate import Finding
+from photonfit.io import figures
+from photonfit.io.methods import paragraph
+from photonfit.io.page import page
+
+NAME = '</title><u id="name">é & co</u>.tif'
+NAMED = made_up(source=Source(NAME), findings=(Finding(NAME, NAME),), options={NAME: NAME})
+
+
+def test_the_report_shows_verdict_numbers_findings_maps_and_plots():
+    html = page(made_up())
+    for text in ("The model holds.", "2.180 to 2.220", "ADU/photon", "1 of 42 pixels is dark"):
+        assert text in html
+    assert (html.count("<img"), html.count("<svg")) == (7, 4)
+    assert not re.search(r'<script|<link|url\(|src="(?!data:)', html)
+
+
+def test_a_doubtful_fit_is_not_shown_in_green():
+    assert 'class="box good"' in page(made_up())
+    for changes in ({"converged": False}, {"findings": (Finding("motion", "It moves."),)}):
+        assert 'class="box good"' not in page(made_up(**changes))
+
+
+@pytest.mark.parametrize("shape", [(5,), (1, 1), (3, 4, 5), (2, 3, 4, 5), (2000, 3)])
+def test_any_shape_and_maps_without_values_give_a_report(shape):
+    fit = made_up(shape, rate=np.full(shape, np.nan), rate_error=np.full(shape, np.inf))
+    empty = replace(fit.curves, level=fit.curves.level * np.nan, history=np.empty((0, 5)))
+    html = page(replace(fit, curves=empty))
+    assert (html.count("<svg"), "Bleaching rate" in html) == (2, False)
+    assert not re.search(r"[ >ML]-?(nan|inf)\b", html)
+
+
+def test_names_stay_text():
+    assert "<u " not in page(NAMED)
+    assert unescape(page(NAMED)).count(NAME) >= 5
+
+
+def test_a_browser_shows_names_as_text(tmp_path):
+    if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("no Chromium on the path")
+    io.write_report(NAMED, tmp_path / "report.html")
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync dump-dom"
+    flags += " no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
+    command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path}/b"]
+    command.append((tmp_path / "report.html").as_uri())
+    dom = subprocess.run(command, capture_output=True, timeout=120, check=True).stdout.decode()
+    assert unescape(re.search("<h1>([^<]*)</h1>", dom)[1]) == f"Calibration of {NAME}"
+    assert "<u " not in dom
+    assert dom.count("<figure>") == 11
+
+
+def test_a_map_is_drawn_upright_from_dark_to_light():
+    html = figures.heat_map(np.array([[0, 1, 2], [3, 4, np.nan]]), "ADU")
+    pixels = imagecodecs.png_decode(base64.b64decode(re.search('base64,([^"]+)', html)[1]))
+    assert pixels[..., 3].tolist() == [[255, 255, 255], [255, 255, 0]]
+    assert (np.diff(pixels[..., :3].reshape(6, 3)[:5] @ [0.3, 0.6, 0.1]) > 0).all()
+
+
+@given(low=st.floats(-1e9, 1e9), width=st.floats(0, 1e9))
+def test_an_axis_has_a_few_distinct_ticks_whose_labels_are_true(low, width):
+    start, stop = figures._padded(np.array([low, low + width]))
+    ticks = figures._ticks(start, stop)
+    assert 2 <= len({label for _, label in ticks}) == len(ticks) <= 8
+    for tick, label in ticks:
+        assert float(label) == pytest.approx(tick, abs=(stop - start) / 1000)
+
+
+def test_the_methods_paragraph_claims_only_what_was_measured():
+    text = paragraph(made_up(findings=(Finding("not-exponential", ""),), estimator="variance"))
+    assert "7 of 9 frames of 6 × 7 pixels, taken 0.25 s apart" in text
+    assert "gain was 2.200 ADU/photon (95% interval 2.180 to 2.220)" in text
+    assert "offset was held at 100 ADU" in text
+    assert "read noise could not be determined" in text
+    assert "departed from the model (not exponential)" in text
+    assert "likelihood" not in text
+    assert "interval" not in paragraph(made_up(findings=(Finding("photon-counting", ""),)))
