@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from magicgui.types import FileDialogMode
 from magicgui.widgets import FileEdit, Label, Widget
 
 from photonfit.calibration.result import Calibration
@@ -13,9 +14,9 @@ from photonfit.gui.form import set_visible
 from photonfit.gui.results import is_result
 from photonfit.gui.source import Layer, Viewer
 from photonfit.gui.text import as_paragraph
-from photonfit.io import read_detector
+from photonfit.io import load, read_detector
 
-STORED, SAVED, TYPED, PHOTONS = "stored", "saved", "typed", "photons"
+STORED, SAVED, JSON, TYPED, PHOTONS = "stored", "saved", "json", "typed", "photons"
 
 
 class DetectorChooser:
@@ -26,8 +27,8 @@ class DetectorChooser:
     With `whole`, only calibrations are offered, for a tool that needs their maps. Without
     `photons`, "Already photons" is not offered.
 
-    A test sets `choice.value` to SAVED and fills `file`, or to TYPED and fills `gain`, `offset`
-    and `read_noise`, or to PHOTONS.
+    A test sets `choice.value` to SAVED or JSON and fills `file`, or to TYPED and fills `gain`,
+    `offset` and `read_noise`, or to PHOTONS.
     """
 
     def __init__(
@@ -45,9 +46,8 @@ class DetectorChooser:
         )
         self.file = FileEdit(
             label="File",
-            tooltip="A saved calibration (pick the zarr.json inside its folder)"
-            + ("." if whole else ", or a detector file (.json)."),
-            filter="Calibration or detector (*.json)",
+            tooltip="What Save or Export in the Calibrate widget wrote.",
+            filter="Detector (*.json)",
         )
         self.gain = NumberEdit(label="Gain (ADU/photon)", tooltip="Counts per detected photon.")
         self.offset = NumberEdit(label="Offset (ADU)", tooltip="Counts in the dark.", empty="0")
@@ -74,7 +74,7 @@ class DetectorChooser:
             if (gain := self.gain.read()) is None:
                 raise InputError("There is no gain. Type one, or run Calibrate first.")
             return Detector(gain, self.offset.read() or 0.0, self.read_noise.read() or 0.0)
-        found = self._load() if key == SAVED else self._in_viewer()
+        found = self._load() if key in (SAVED, JSON) else self._in_viewer()
         if isinstance(found, Calibration) and found.gain.status == "undetermined":
             raise InputError(
                 "That calibration could not tell the gain. Calibrate again with dark frames or a "
@@ -91,15 +91,16 @@ class DetectorChooser:
             )
         return found
 
+    def fixed(self) -> dict[int, int]:
+        """The axes, such as a channel, that the chosen calibration was fitted at one index of."""
+        layer = self._calibrations().get(self.choice.value)
+        return {} if layer is None else dict(layer.metadata.get("fixed", {}))
+
     def _load(self) -> Detector | Calibration:
         path = Path(str(self.file.value))
         if path == Path():
             raise InputError("No file is chosen. Choose one, or run Calibrate first.")
-        if path.name == "zarr.json" or path.is_dir():
-            from photonfit.io import load
-
-            return load(path if path.is_dir() else path.parent)
-        return read_detector(path)
+        return load(path) if path.is_dir() else read_detector(path)
 
     def _in_viewer(self) -> Any:
         if self.choice.value == STORED:
@@ -127,7 +128,8 @@ class DetectorChooser:
         ]
         others = [
             ("Stored with the layer", STORED, self._has_detector()),
-            ("From a file", SAVED, True),
+            ("Saved calibration (.zarr)", SAVED, True),
+            ("Detector file (.json)", JSON, not self._whole),
             ("Typed values", TYPED, not self._whole),
             ("Already photons", PHOTONS, self._photons),
         ]
@@ -158,13 +160,14 @@ class DetectorChooser:
         text = ""
         if key == PHOTONS:
             text = "Counts are taken as photons. For raw counts, run Calibrate first."
-        elif key not in (SAVED, TYPED):
+        elif key not in (SAVED, JSON, TYPED):
             found = as_detector(self._in_viewer())
             text = (
                 f"{found.gain:.4g} ADU/photon, offset {found.offset:.4g} ADU, "
                 f"read noise {found.read_noise:.3g} ADU"
             )
         self.summary.value = text
-        shown = {SAVED: self.widgets[1:2], TYPED: self.widgets[2:5]}
+        self.file.mode = FileDialogMode("d" if key == SAVED else "r")
+        shown = {SAVED: self.widgets[1:2], JSON: self.widgets[1:2], TYPED: self.widgets[2:5]}
         for widget in self.widgets[1:]:
             set_visible(widget, any(widget is x for x in shown.get(key, [self.summary])))

@@ -59,25 +59,38 @@ class Fold(QWidget):
 
     def __init__(self, title: str, content: QWidget) -> None:
         super().__init__()
-        self._title, self._content = title.replace("&", "&&"), content
+        self._title, self._content = title, content
         self._button = QPushButton()
         self._button.setCheckable(True)
+        self._button.setMinimumWidth(1)  # a long title must not widen the panel
         self._button.setToolTip("Show or hide this section.")
         self._button.setStyleSheet("text-align: left; background: transparent; padding: 2px;")
         self._button.setCursor(Qt.CursorShape.PointingHandCursor)
         self._button.toggled.connect(self.expand)
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(0)
-        layout.addWidget(self._button)
-        layout.addWidget(content)
+        stack(self, self._button, content).setSpacing(0)
         self.expand(False)
 
     def expand(self, expanded: bool = True) -> None:
         """Open or close the section."""
         self._button.setChecked(expanded)
-        self._button.setText(f"{'▾' if expanded else '▸'} {self._title}")
         self._content.setVisible(expanded)
+        self.retitle(self._title)
+
+    def retitle(self, title: str) -> None:
+        """Change the title."""
+        self._title = title
+        arrow = "▾" if self._button.isChecked() else "▸"
+        self._button.setText(f"{arrow} {title.replace('&', '&&')}")
+
+
+def stack(parent: QWidget, *parts: QWidget) -> QVBoxLayout:
+    """Lay out `parts` one above the other, with no margin."""
+    column = QVBoxLayout(parent)
+    column.setContentsMargins(0, 0, 0, 0)
+    column.setSpacing(3)
+    for part in parts:
+        column.addWidget(part)
+    return column
 
 
 def set_visible(field: Widget, visible: bool) -> None:

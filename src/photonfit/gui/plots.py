@@ -6,10 +6,11 @@ import numpy as np
 from napari.utils.theme import get_theme
 from numpy.typing import ArrayLike
 from qtpy.QtCore import QSize, Qt
-from qtpy.QtWidgets import QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QSizePolicy, QWidget
 
 import pyqtgraph as pg  # isort: skip  (after qtpy, so that both use the same Qt binding)
 
+from photonfit.gui.form import stack
 from photonfit.gui.source import Viewer
 
 DATA, FIT, MUTED, EXTRA = "#3d9be9", "#f0801e", "#8d949c", "#35b779"
@@ -54,9 +55,7 @@ class Plot(QWidget):
         for side in ("bottom", "left"):
             self.axes.getAxis(side).enableAutoSIPrefix(False)
         self.label(x_label, y_label)
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(self._canvas)
+        stack(self, self._canvas)
         self.setFixedHeight(height)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         viewer.events.theme.connect(self._apply_theme)

@@ -1,7 +1,7 @@
 """Add a result layer that lies exactly over its source, or update the one from the last run."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from napari.layers import Layer as LayerType
@@ -10,11 +10,43 @@ from napari.utils.transforms import CompositeAffine
 from photonfit.gui.source import Layer, Source, Viewer
 from photonfit.inputs import Array, is_lazy
 
+LayerData: TypeAlias = tuple[Array, dict[str, Any], str]
+
 _KEY = "photonfit"
 
 
 def add_result(
-    viewer: Viewer,
+    viewer: Viewer, source: Source, role: str, data: Array, *, colorbar: bool = False, **how: Any
+) -> Layer:
+    """Add the layer that `layer_data` describes, or update the one with this source and role.
+
+    An update keeps the layer's visibility, and a name that the user gave it.
+    """
+    data, options, kind = layer_data(source, role, data, **how)
+    layer = find_result(viewer, source.layer, role)
+    if layer is not None and layer.data.shape != data.shape:
+        viewer.layers.remove(layer)
+        layer = None
+    if layer is None:
+        layer = viewer.add_layer(LayerType.create(data, options, kind))
+        if colorbar:
+            show_colorbar(layer)
+    else:
+        kept = {"visible", "rgb"}
+        if layer.metadata[_KEY]["name"] == options["name"]:
+            kept.add("name")
+        layer.data = data
+        for key, value in options.items():
+            if key not in kept:
+                setattr(layer, key, value)
+    if "contrast_limits" in options:  # leave the slider room to reach the extreme values
+        ends = [*options["contrast_limits"], *(() if is_lazy(data) else limits(data, 0, 100))]
+        layer.contrast_limits_range = (min(ends), max(ends))
+        layer.contrast_limits = options["contrast_limits"]
+    return layer
+
+
+def layer_data(
     source: Source,
     role: str,
     data: Array,
@@ -23,57 +55,36 @@ def add_result(
     fixed: Mapping[int, int] | None = None,
     unit: str = "",
     kind: str = "image",
-    colorbar: bool = False,
-    visible: bool = True,
     metadata: Mapping[str, Any] | None = None,
     **style: Any,
-) -> Layer:
-    """Show `data` as the layer "<source> <role> (<unit>)"; a later call updates that layer.
+) -> LayerData:
+    """The layer "<source> <role> (<unit>)", as napari takes it from a reader.
 
     `data` has the axes of the source, less those in `without` (a map has no time axis, and shows
     at every time) and those in `fixed` (axis: index; it shows at that index only). `kind` is
-    "image" or "labels". `style` goes to napari: `colormap`, `contrast_limits`, `rgb` and so on.
-    Limits default to `limits(data)`. An update keeps the layer's visibility.
+    "image" or "labels". `style` goes to napari: `colormap`, `contrast_limits`, `visible`, `rgb`
+    and so on. Limits default to `limits(data)`.
 
     A `Detector` under "detector" in `metadata` is offered by the `DetectorChooser` for this layer.
     """
-    data, geometry = _place(source, data, without, fixed or {})
     if kind == "image":
         style = {"rgb": False, **style}
         if not style["rgb"] and "contrast_limits" not in style:
             style["contrast_limits"] = limits(data)
+    data, geometry = _place(source, data, without, fixed or {})
     name = f"{source.name} {role}" + (f" ({unit})" if unit else "")
     stamp = {"source": source.layer.unique_id, "role": role, "name": name}
     # A result has no file to ask, so it carries what its source knew.
     known = {key: source.attrs.get(key) for key in ("pixel_size", "frame_interval")}
     known["axis_names"] = source.axes[-len(geometry["scale"]) :]
     metadata = {**known, **(metadata or {}), _KEY: stamp}
-    layer = find_result(viewer, source.layer, role)
-    if layer is not None and layer.data.shape != data.shape:
-        viewer.layers.remove(layer)
-        layer = None
-    if layer is None:
-        options = {"name": name, "metadata": metadata, "visible": visible, **geometry, **style}
-        layer = viewer.add_layer(LayerType.create(data, options, kind))
-        if colorbar:
-            layer.colorbar.visible = True
-        return layer
-    if layer.metadata[_KEY]["name"] != name:
-        layer.name = name
-    layer.metadata = metadata
-    layer.data = data
-    style.pop("rgb", None)
-    if "contrast_limits" in style:
-        layer.contrast_limits_range = style["contrast_limits"]
-    for key, value in {**geometry, **style}.items():
-        setattr(layer, key, value)
-    return layer
+    return data, {"name": name, "metadata": metadata, **geometry, **style}, kind
 
 
 def find_result(viewer: Viewer, source: Layer, role: str) -> Layer | None:
     """The layer that `add_result` made for this source layer and role, however it is now named."""
     for layer in reversed(viewer.layers):
-        if is_result(layer, source) and layer.metadata[_KEY]["role"] == role:
+        if is_result(layer, source) and role_of(layer) == role:
             return layer
     return None
 
@@ -82,6 +93,17 @@ def is_result(layer: Layer, source: Layer | None = None) -> bool:
     """Whether `add_result` made this layer; with `source`, from that layer."""
     stamp = layer.metadata.get(_KEY)
     return isinstance(stamp, dict) and (source is None or stamp["source"] == source.unique_id)
+
+
+def show_colorbar(layer: Layer) -> None:
+    """napari's own lettering would cover much of a laptop's canvas."""
+    layer.colorbar.font_size = 8
+    layer.colorbar.visible = True
+
+
+def role_of(layer: Layer) -> str | None:
+    """The role that a result layer was added with; None for any other layer."""
+    return layer.metadata[_KEY]["role"] if is_result(layer) else None
 
 
 def limits(data: Array, low: float = 0.1, high: float = 99.9) -> tuple[float, float]:

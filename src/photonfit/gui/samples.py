@@ -1,21 +1,19 @@
 """File > Open Sample."""
 
-from typing import Any, TypeAlias
+from typing import Any
 
 import photonfit
 from photonfit import samples
-from photonfit.gui.results import limits
+from photonfit.gui.results import LayerData, limits
 from photonfit.gui.source import calibrated
 
-LayerData: TypeAlias = list[tuple[Any, dict[str, Any], str]]
 
-
-def confocal() -> LayerData:
+def confocal() -> list[LayerData]:
     """A simulated 2D+t confocal series."""
     return _series("confocal")
 
 
-def camera() -> LayerData:
+def camera() -> list[LayerData]:
     """A simulated 3D+t camera series."""
     return _series("camera")
 
@@ -34,7 +32,7 @@ def lifetimes() -> Any:
     return sample()
 
 
-def _series(name: str) -> LayerData:
+def _series(name: str) -> list[LayerData]:
     series = photonfit.read(samples.path(name))
     data, truth = series.to_numpy(), samples.truth(name)
     options = {

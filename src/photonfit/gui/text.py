@@ -25,7 +25,8 @@ class Note(QLabel):
         """Replace the text. Any tone but "plain" sets it in a tinted box."""
         tint = _TINTS.get(tone)
         box = f"background: rgba({tint}, 50); border-left: 3px solid rgb({tint}); padding: 4px;"
-        self.setStyleSheet(f"Note {{ {box} }}" if tint else "")
+        if (sheet := f"Note {{ {box} }}" if tint else "") != self.styleSheet():
+            self.setStyleSheet(sheet)
         self.setText(text)
         if not text or self.parent() is not None:  # shown without a parent, it would be a window
             self.setVisible(bool(text))
@@ -39,6 +40,7 @@ class Table(QLabel):
         self.setTextFormat(Qt.TextFormat.RichText)
         self.setWordWrap(True)
         self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.setStyleSheet("Table { font-size: 11px; }")
         self.cells: list[list[str]] = []
 
     def fill(self, cells: Sequence[Sequence[str]], bold: Collection[int] = ()) -> None:
@@ -46,8 +48,9 @@ class Table(QLabel):
         self.cells = [list(row) for row in cells]
         lines = []
         for number, row in enumerate(cells):
-            shade = ' style="background: rgba(128, 128, 128, 0.15)"' if number % 2 else ""
-            texts = (html.escape(cell).replace("\n", "<br>") for cell in row)
+            shade = ' bgcolor="#26808080"' if number % 2 else ""
+            texts = [html.escape(cell).replace("\n", "<br>") for cell in row]
+            texts[1:] = [f"<nobr>{text}</nobr>" for text in texts[1:]]  # only names may wrap
             line = "".join(
                 f"<td><b>{text}</b></td>" if number and column in bold else f"<td>{text}</td>"
                 for column, text in enumerate(texts)
@@ -56,8 +59,13 @@ class Table(QLabel):
         self.setText(f'<table width="100%" cellspacing=0 cellpadding=2>{"".join(lines)}</table>')
 
     def as_text(self) -> str:
-        """The cells with tabs between them, which a spreadsheet takes as columns."""
-        return "\n".join("\t".join(" ".join(cell.split()) for cell in row) for row in self.cells)
+        """For the clipboard."""
+        return tabbed(self.cells)
+
+
+def tabbed(cells: Sequence[Sequence[str]]) -> str:
+    """Cells with tabs between them, which a spreadsheet takes as columns."""
+    return "\n".join("\t".join(" ".join(cell.split()) for cell in row) for row in cells)
 
 
 def wrapped(tooltip: str) -> str:

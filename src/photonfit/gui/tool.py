@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Literal, Protocol, TypeAlias, TypeVar
@@ -20,13 +21,15 @@ from qtpy.QtWidgets import (
 
 from photonfit.blocks import Progress, ProgressCallback
 from photonfit.errors import Cancelled, InputError
-from photonfit.gui.form import Fold, Form
+from photonfit.gui.form import Fold, Form, stack
 from photonfit.gui.source import Layer, Viewer, unwrapped
 from photonfit.gui.text import Note
 from photonfit.gui.worker import Worker
 
 State: TypeAlias = Literal["idle", "running", "done", "cancelled", "failed"]
 Result = TypeVar("Result")
+
+_COMPILING = "The first run after installing compiles, which can take half a minute."
 
 
 class Group(Protocol):
@@ -51,6 +54,10 @@ class Task(Generic[Result]):
     watch: Callable[[Progress], str | None] | None = None
     """Sees the progress ten times a second, to show `values` or `preview`. What it returns is
     shown after the stage until it returns something else."""
+    stage: str = "starting"
+    """What to show until the first progress report."""
+    cancellable: bool = True
+    """False for work that never reports progress and leaves a trace, such as writing a file."""
 
 
 class ToolWidget(QWidget):
@@ -89,11 +96,14 @@ class ToolWidget(QWidget):
         self.run_button, self.cancel_button = QPushButton("Run"), QPushButton("Cancel")
         self.bar, self.status = QProgressBar(), Note()
         self.results = QVBoxLayout()
+        self.idle_only: list[QWidget] = []
+        """Further controls to disable during a run, as the inputs are."""
         self.folds: dict[str, Fold] = {}
         self._forms: dict[str | None, Form] = {}
         self._inputs = QVBoxLayout()
         self._run: tuple[Task[Any], Worker] | None = None
         self._stage = self._detail = ""
+        self._heard = 0.0
         gone = self._gone = threading.Event()
         self.destroyed.connect(lambda: gone.set())
         self._timer = QTimer(self)
@@ -135,9 +145,11 @@ class ToolWidget(QWidget):
             self._fail(error)
             return
         worker = Worker(task.work, self._gone)
-        self._run, self._stage, self._detail = (task, worker), "", ""
+        self._run, self._stage, self._detail = (task, worker), task.stage, ""
         self.bar.setRange(0, 0)
-        self._enter("running", "Starting. The first run after installing compiles for a while.")
+        self.cancel_button.setEnabled(task.cancellable)
+        self._heard = time.monotonic()
+        self._enter("running", f"{task.stage.capitalize()}…")
         self._timer.start()
         worker.start()
 
@@ -155,7 +167,7 @@ class ToolWidget(QWidget):
                     field.reset_choices()
 
     def sizeHint(self) -> QSize:
-        return QSize(400, 600)
+        return QSize(420, 600)
 
     def event(self, event: QEvent) -> bool:
         # napari closes a dock by taking its widget's parent away.
@@ -188,9 +200,7 @@ class ToolWidget(QWidget):
         self.scroller.setWidget(page)
         self.scroller.setWidgetResizable(True)
         self.scroller.setFrameShape(QFrame.Shape.NoFrame)
-        outer = QVBoxLayout(self)
-        outer.setContentsMargins(0, 0, 0, 0)
-        outer.addWidget(self.scroller)
+        stack(self, self.scroller)
         self.setMinimumWidth(340)
 
     def _add_form(self, fold: str | None) -> None:
@@ -230,15 +240,16 @@ class ToolWidget(QWidget):
             self._fail(error)
 
     def _show_progress(self, task: Task[Any], news: Progress | None) -> None:
-        if news is None:
-            return
-        if task.watch is not None:
-            self._detail = task.watch(news) or self._detail
-        self._stage = news.stage or self._stage or "working"
-        self.bar.setRange(0, 100 if news.fraction else 0)
-        self.bar.setValue(int(100 * news.fraction))
+        if news is not None:
+            self._heard, self._stage = time.monotonic(), news.stage or self._stage
+            self.bar.setRange(0, 100 if news.fraction else 0)
+            self.bar.setValue(int(100 * news.fraction))
+            if task.watch is not None:
+                self._detail = task.watch(news) or self._detail
+        silent = task.stage == Task.stage and time.monotonic() - self._heard > 2
+        lines = [f"{self._stage[0].upper()}{self._stage[1:]}…", self._detail, _COMPILING * silent]
         if self._run is not None:  # `watch` may have cancelled
-            self.status.say(f"{self._stage[0].upper()}{self._stage[1:]}…\n{self._detail}".strip())
+            self.status.say("\n".join(filter(None, lines)))
 
     def _stop(self) -> None:
         self._timer.stop()
@@ -263,8 +274,8 @@ class ToolWidget(QWidget):
         self.run_button.setVisible(not running)
         self.bar.setVisible(running)
         self.cancel_button.setVisible(running)
-        for form in self._forms.values():
-            form.setEnabled(not running)
+        for widget in (*self._forms.values(), *self.idle_only):
+            widget.setEnabled(not running)
         self.status.say(message, "error" if state == "failed" else "plain")
         if not running:
             self.finished.emit()

@@ -1,0 +1,94 @@
+"""The verdict, the table and the findings of a calibration."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QLabel, QWidget
+
+from photonfit.calibration import summary
+from photonfit.calibration.result import HARMLESS, Calibration
+from photonfit.detector import Detector
+from photonfit.gui.calibrate_layers import REASONS
+from photonfit.gui.form import Fold, stack
+from photonfit.gui.text import Note, Table, tabbed, wrapped
+
+
+class CalibrationSummary(QWidget):
+    """What puts the numbers in doubt is always in sight. The rest is folded away."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.verdict, self.table, self.footnote = Note(), Table(), Note()
+        self.warnings, self.remarks, self.pixels = Note(), Note(), QLabel()
+        self.table.setToolTip(
+            wrapped(
+                "Quote the 95% interval: it is what this recording supports. The bound is the "
+                "Cramér-Rao bound, the smallest standard deviation that the model allows. "
+                "A photon is a detected photon."
+            )
+        )
+        self.pixels.setTextFormat(Qt.TextFormat.RichText)
+        self.pixels.setWordWrap(True)
+        details = QWidget()
+        self.details = Fold("", details)
+        self._copy: list[list[str]] = []
+        stack(details, self.remarks, self.pixels)
+        stack(self, self.verdict, self.table, self.footnote, self.warnings, self.details)
+
+    def show_fit(self, fit: Calibration, truth: Detector | None, notes: tuple[str, ...]) -> None:
+        """Present a fit, beside the `truth` of a simulated recording; `notes` are the reader's."""
+        trusted = fit.converged and fit.gain.status != "undetermined"
+        sure = fit.model_holds and fit.offset.status != "undetermined"
+        verdict = f"{fit.source.name or 'Recording'}: {summary.verdict(fit)}"
+        self.verdict.say(verdict, "error" if not trusted else "good" if sure else "warning")
+        rows = summary.rows(fit)
+        main = [row for row in rows if row.key in summary.DETECTOR_VALUES]
+        self.table.fill(_cells(main, truth), bold=[1])
+        others = [row for row in rows if row not in main and row.value != "undetermined"]
+        derived = ", ".join(f"{row.name} = {row.value} {row.unit}" for row in others)
+        caveat = "" if fit.bounds_apply else "Bounds in brackets do not apply here."
+        self.footnote.say("\n".join(filter(None, [derived, caveat])))
+
+        # An undetermined offset leaves the model standing, but the user has to act on it.
+        quiet = HARMLESS - {"offset-undetermined"}
+        warnings = [finding.message for finding in fit.findings if finding.code not in quiet]
+        harmless = [finding.message for finding in fit.findings if finding.code in quiet]
+        halves = [summary.split_half(half) for half in fit.halves]
+        self.warnings.say("\n\n".join(warnings), "warning")
+        self.remarks.say("\n\n".join([*harmless, fit.reason, *halves, *notes]))
+        self.pixels.setText(_pixel_key(fit))
+        codes = [
+            finding.code.replace("-", " ") for finding in fit.findings if finding.code in quiet
+        ]
+        if fit.halves:
+            agree = all(half.agree for half in fit.halves)
+            codes.append("halves agree" if agree else "halves disagree")
+        self.details.retitle("Details" + (f": {', '.join(codes)}" if codes else ""))
+        # Led by a layer's name, a line could be taken for a formula.
+        words = [f"Calibration of {verdict}", caveat, *warnings, *harmless, fit.reason, *halves]
+        self._copy = [*_cells(rows), [], *([line] for line in words if line)]
+
+    def as_text(self) -> str:
+        """The table with tabs, for a spreadsheet, and under it everything else."""
+        return tabbed(self._copy)
+
+
+def _cells(rows: Iterable[summary.Row], truth: Detector | None = None) -> list[list[str]]:
+    cells = [["", "Value", "95% interval", "Bound", *["True"] * (truth is not None)]]
+    for row in rows:
+        true = [] if truth is None else [f"{getattr(truth, row.key):g}"]
+        cells.append([f"{row.name} ({row.unit})", row.value, row.interval, row.bound, *true])
+    return cells
+
+
+def _pixel_key(fit: Calibration) -> str:
+    """The share of pixels for each reason, in the colours of the layer that shows them."""
+    shares = np.bincount(fit.left_out.ravel(), minlength=len(REASONS) + 1) / fit.left_out.size
+    keys = [
+        f'<span style="color: {colour}">■</span>&nbsp;{100 * shares[reason]:.2g}% {words}'
+        for reason, (words, colour) in REASONS.items()
+        if shares[reason]
+    ]
+    left_out = f" Left out: {', '.join(keys)}." if keys else ""
+    return f"{100 * shares[0]:.3g}% of the pixels gave the detector values.{left_out}"
