@@ -42,20 +42,25 @@ class Correction:
 def choose(stack: Array, fit: Calibration | Detector, method: str, job: Job) -> Correction:
     """The correction of a stack that has time first. `method` is "auto" or one of `METHODS`."""
     shape = stack.shape[1:]
+    codes: set[str] = set()
+    notes: list[str] = []
     if isinstance(fit, Detector):
         if method == "pixel":
             raise InputError(
-                "A correction for each pixel needs the rate map of a calibration, and only detector "
-                "values were given. Calibrate this series, or use one curve for the whole frame."
+                "A correction for each pixel needs the rate map of a calibration, and only "
+                "detector values were given. Calibrate this series, or use one whole-frame curve."
             )
         offset, pixels = np.broadcast_to(fit.offset, shape), np.ones(shape, bool)
-        reason, used, codes, notes = "there is no rate map", None, set(), []
+        reason, used = "there is no rate map", None
     else:
         offset = np.broadcast_to(
             fit.offset.value if fit.offset_map is None else fit.offset_map, shape
         )
         pixels, used = np.isfinite(fit.brightness), fit.frames_used
-        codes, notes = {finding.code for finding in fit.findings}, _offset_notes(fit)
+        codes, notes = (
+            {finding.code for finding in fit.findings},
+            offset_notes(fit, "The correction"),
+        )
         reason = " and ".join(text for code, text in AGAINST_PIXELS.items() if code in codes)
         if method == "pixel" or (method == "auto" and not reason):
             if reason:
@@ -99,7 +104,8 @@ def _with_gaps_closed(rate: Floats) -> Floats:
     if known.all() or rate.ndim == 0:
         return rate
     share = uniform_filter(known.astype(np.float64), 5)
-    return np.divide(uniform_filter(rate, 5), share, out=rate, where=~known & (share > 1 / 3))
+    np.divide(uniform_filter(rate, 5), share, out=rate, where=~known & (share > 1 / 3))
+    return rate
 
 
 def _lit(levels: Floats, used: Bools | None) -> Bools:
@@ -117,19 +123,20 @@ def _lit(levels: Floats, used: Bools | None) -> Bools:
 
 
 def _best_curve(levels: Floats, used: Bools, codes: set[str]) -> str:
-    """The ratio flattens real activity too, so it is only for light that no smooth curve follows."""
+    """The ratio flattens real activity too, so it is for light that no smooth curve follows."""
     if "light-change" in codes or ("flicker" in codes and "motion" not in codes):
         return "ratio"
     off = curves.misfit(levels, curves.fitted_curve(levels, used, 2), used)
     return "ratio" if off > 0.03 and "motion" not in codes else "two-exponentials"
 
 
-def _offset_notes(fit: Calibration) -> list[str]:
+def offset_notes(fit: Calibration, subject: str) -> list[str]:
+    """A sentence on `subject` if the calibration could not tell the offset."""
     if fit.offset.status != "undetermined" or fit.offset_map is not None:
         return []
     low, high = fit.offset.interval
     return [
-        f"The correction depends on the offset, which this recording puts only between {low:.4g} "
+        f"{subject} depends on the offset, which this recording puts only between {low:.4g} "
         f"and {high:.4g} ADU; {fit.offset.value:.4g} was used. Calibrate with dark frames or a "
         "known offset."
     ]

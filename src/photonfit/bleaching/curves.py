@@ -55,4 +55,5 @@ def fitted_curve(levels: Floats, used: Bools, terms: int) -> Floats:
 def misfit(levels: Floats, curve: Floats, used: Bools) -> float:
     """The largest share by which a tenth of the series departs from the curve."""
     parts = np.array_split(np.flatnonzero(used), min(10, int(used.sum())))
-    return max(abs(levels[part].sum() / max(curve[part].sum(), 1e-30) - 1) for part in parts)
+    shares = np.array([levels[part].sum() / max(curve[part].sum(), 1e-30) for part in parts])
+    return float(np.abs(shares - 1).max())

@@ -34,7 +34,8 @@ def smoothed(fit: Calibration, job: Job) -> Floats:
 
     A rate that came out too high also has too large an error, so a mean weighted by those errors is
     too low. Each error is therefore moved to the rate of the pixel's surroundings: the median at
-    first, then the result of a first pass.
+    first, then the result of a first pass. Fitted rates are also skewed upward, so what is averaged
+    is the mean time at which the photons arrive, which is linear in the counts.
     """
     known = np.isfinite(fit.rate) & np.isfinite(fit.rate_noise) & (fit.rate_noise > 0)
     result = np.array(fit.rate, dtype=np.float64)
@@ -42,11 +43,14 @@ def smoothed(fit: Calibration, job: Job) -> Floats:
         return result
     information = _information(fit, known)
     values, weights = np.zeros((2, *known.shape), np.float32)
-    values[known] = rate = fit.rate[known]
+    rate = fit.rate[known]
+    rates, means, slopes = _arrivals(fit)
+    values[known] = np.interp(rate, rates, means)
     scale = 1 / (np.square(fit.rate_noise[known]) * information(rate))
     rate = np.full_like(rate, np.median(rate))
     for step in range(2):
-        weights[known] = np.clip(np.nan_to_num(scale * information(rate)), 1e-20, 1e20)
+        weight = scale * information(rate) / np.square(np.interp(rate, rates, slopes))
+        weights[known] = np.clip(np.nan_to_num(weight), 1e-20, 1e20)
         mean, _ = local_likelihood(
             values.squeeze(),
             weights.squeeze(),
@@ -56,7 +60,7 @@ def smoothed(fit: Calibration, job: Job) -> Floats:
             shape="sector",
             balance=BALANCE,
         )
-        rate = mean.reshape(known.shape)[known].astype(np.float64)
+        rate = np.interp(-mean.reshape(known.shape)[known], -means, rates)
     result[known] = rate
     return result
 
@@ -88,3 +92,12 @@ def _information(fit: Calibration, known: Bools) -> Callable[[Floats], Floats]:
         return np.asarray(np.maximum(moments[2] - moments[1] ** 2 / moments[0], 1e-12))
 
     return information
+
+
+def _arrivals(fit: Calibration) -> tuple[Floats, Floats, Floats]:
+    """Rising rates, a photon's mean frame number at each, and how fast that falls with the rate."""
+    times = fit.times[fit.frames_used] - 1
+    low, high = np.arcsinh([-10, 5 * max(times[-1], 2)])
+    rates = np.sinh(np.linspace(low, high, 1001)) / max(times[-1], 1)
+    means = np.array([np.average(times, weights=np.exp(-rate * times)) for rate in rates])
+    return rates, means, np.maximum(-np.gradient(means, rates), 1e-9)

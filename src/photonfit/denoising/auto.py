@@ -78,7 +78,8 @@ def _with_total(estimate: Singles, counts: Singles) -> Singles:
     """Give back what the borders lost. That is very little, except in a small image."""
     size = np.abs(estimate)
     lost = counts.sum(dtype=np.float64) - estimate.sum(dtype=np.float64)
-    return estimate + size * np.float32(lost / max(size.sum(dtype=np.float64), 1e-20))
+    size *= lost / max(size.sum(dtype=np.float64), 1e-20)
+    return estimate + size
 
 
 def _with_local_totals(estimate: Singles, pilot: Singles) -> Singles:

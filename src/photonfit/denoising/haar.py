@@ -32,7 +32,7 @@ class Band:
 
 
 class Rule(Protocol):
-    def __call__(self, band: Band, parameters: Any) -> tuple[Singles, Any]:
+    def __call__(self, band: Band, parameters: Any, /) -> tuple[Singles, Any]:
         """What to add to `band.y`, and the parameters: fitted to the band if None was given."""
 
 

@@ -63,12 +63,11 @@ def local_likelihood(
 
     for done, window in enumerate(directions):
         add(window, job.part(job.stage, done / len(directions), (done + 1) / len(directions)))
-    total, weight = total.reshape(values.shape), weight.reshape(values.shape)
     if fusion == "union":  # every window holds the centre, which must count once
-        total -= (len(directions) - 1) * weights * values
-        weight -= (len(directions) - 1) * weights
+        total -= (len(directions) - 1) * (weights * values).reshape(table)
+        weight -= (len(directions) - 1) * weights.reshape(table)
     with np.errstate(invalid="ignore"):
-        return total / weight, length.reshape(values.shape)
+        return (total / weight).reshape(values.shape), length.reshape(values.shape)
 
 
 def oriented_median(scales: NDArray[np.uint8], direction: Sequence[int]) -> NDArray[np.uint8]:

@@ -54,7 +54,8 @@ class LocalLikelihood:
     median: bool = True
     """Whether the maps of chosen scales are median filtered."""
     thresholds: str | Sequence[float] | None = None
-    """"published", "simulated" or six numbers. None: published for Poisson noise only."""
+    """"published", "simulated" or six numbers. None: published, except for Bernoulli noise, which
+    has none, and for Gaussian noise in sectors, where they blur."""
 
     def __post_init__(self) -> None:
         one_of(self.noise, "noise", scales.NOISES)
@@ -107,7 +108,8 @@ class LikelihoodRun:
         weight = 1.0
         if noise == "gaussian":
             weight = (sigma / self.gain if sigma else _deviation(pieces)) ** -2
-        if thresholds == "published" or (thresholds is None and noise == "poisson"):
+        usual = noise == "poisson" or (noise, self.options.windows) == ("gaussian", "line")
+        if thresholds == "published" or (thresholds is None and usual):
             return weight, scales.PUBLISHED[noise]
         if thresholds is not None and not isinstance(thresholds, str):
             return weight, thresholds

@@ -35,7 +35,7 @@ def posterior_mean(table: Floats, y: Singles, t: Singles) -> Singles:
     """Read a `posterior_table`. Beyond its last column the mean goes on in a straight line."""
     t = np.maximum(t, np.float32(0))
     rows = np.where(t <= WHOLE, t, WHOLE + 4 * np.log2(np.maximum(t / WHOLE, 1)))
-    steps = np.sqrt(np.maximum(t / WHOLE, 1))
+    steps: Singles = np.sqrt(np.maximum(t / WHOLE, 1))
     means = _interpolate(table, rows.ravel(), (np.abs(y) / steps).ravel()).reshape(y.shape)
     result: Singles = np.sign(y) * means * steps
     return result

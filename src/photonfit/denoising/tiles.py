@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+import psutil
 from numpy.typing import NDArray
 
 from photonfit.blocks import Job, spans
@@ -136,7 +137,7 @@ class Tiling:
 
     def _counts(self, data: NDArray[Any]) -> Singles:
         """Numbers whose variance equals their mean; NaN for what is not finite."""
-        counts = np.subtract(data, self.zero, dtype=np.float64, order="C")
+        counts: NDArray[Any] = np.subtract(data, self.zero, dtype=np.float64, order="C")
         counts /= self.gain
         if (wild := np.abs(counts) > LARGEST).any():
             if (finite := counts[wild & np.isfinite(counts)]).size:
@@ -185,3 +186,8 @@ def _pieces(shape: Sequence[int]) -> list[Index]:
     places = (0.5 + np.outer(np.arange(PIECES), np.sqrt([2, 3, 5, 7])[: len(shape)])) % 1
     starts = (places * (np.subtract(shape, sizes) + 1)).astype(int).tolist()
     return [tuple(slice(i, i + n) for i, n in zip(at, sizes, strict=True)) for at in starts]
+
+
+def stays_lazy(data: Array) -> bool:
+    """Whether a widget or a command should leave the float32 result of lazy data lazy too."""
+    return is_lazy(data) and bool(4 * data.size > psutil.virtual_memory().available / 4)

@@ -9,7 +9,6 @@ counts stay unbiased and negative ones need no clipping.
 import itertools
 import math
 from collections.abc import Sequence
-from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -50,7 +49,7 @@ def refine(counts: Singles, pilot: Singles, depth: Sequence[int], job: Job) -> S
     matches = GROUP // math.prod(depth)
     size = matches * math.prod(depth)
     across = np.zeros((GROUP, GROUP), np.float32)
-    across[:size, :size] = reduce(np.kron, map(_cosines, (*depth, matches))).T
+    across[:size, :size] = _joint_cosines((*depth, matches)).T
     rows, columns = _starts(height, PATCH, STEP), _starts(width, PATCH, STEP)
     margin = SEARCH if matches > 1 else 0
 
@@ -87,6 +86,12 @@ def _runs(shape: Sequence[int], depth: Sequence[int]) -> list[Indices]:
         for length, size in zip(shape, depth, strict=True)
     ]
     return [np.ravel(numbers[index]) for index in itertools.product(*ranges)]
+
+
+def _joint_cosines(shape: Sequence[int]) -> NDArray[np.float64]:
+    """The cosine transform along every axis of a flattened array."""
+    rest = _joint_cosines(shape[1:]) if shape[1:] else 1.0
+    return np.asarray(np.kron(_cosines(shape[0]), rest))
 
 
 def _spread(weight: Singles) -> Singles:

@@ -1,0 +1,205 @@
+"""The Denoise widget."""
+
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox
+
+from photonfit.blocks import Job, ProgressCallback
+from photonfit.denoising import LocalLikelihood, Skellam, chosen_scales, denoise
+from photonfit.denoising.check import noise_doubt
+from photonfit.denoising.tiles import stays_lazy
+from photonfit.detector import as_detector
+from photonfit.errors import InputError
+from photonfit.gui.chooser import DetectorChooser
+from photonfit.gui.fields import LayerChoice, NumberEdit
+from photonfit.gui.form import set_visible
+from photonfit.gui.results import add_result, role_of
+from photonfit.gui.source import Source, Viewer
+from photonfit.gui.text import Note
+from photonfit.gui.tool import Task, ToolWidget
+from photonfit.inputs import Array
+
+METHODS = [
+    ("Automatic", "auto"),
+    ("Local likelihood", "local-likelihood"),
+    ("Skellam: exact Bayes", "bayes"),
+    ("Skellam: linear", "linear"),
+    ("Skellam: Bayes threshold", "bayes-threshold"),
+    ("Skellam: piecewise linear", "piecewise-linear"),
+    ("Skellam: one threshold", "threshold"),
+    ("Skellam: scaled threshold", "scaled-threshold"),
+    ("Skellam: Haar-Fisz", "haar-fisz"),
+]
+MOST_AXES = 8
+
+
+class DenoiseWidget(ToolWidget):
+    """Removes photon and read noise from a layer."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        self.image = self.add(
+            LayerChoice(self.viewer, label="Image", tooltip="A raw image, volume or time series.")
+        )
+        self.detector = self.add(DetectorChooser(self.viewer, self.image))
+        tip = "Neighbours along this axis help each other. Clear it for channels and positions."
+        self.along = [self.add(CheckBox(visible=False, tooltip=tip)) for _ in range(MOST_AXES)]
+        """By axis. Those of the frame are always used, and are not shown."""
+        self.method = self._choice(
+            "Method", METHODS, "Automatic is the most accurate. The others are published methods."
+        )
+        self.tuning = self._choice(
+            "Parameters",
+            [("Least estimated risk", "risk"), ("From moments", "moments")],
+            "How the strength of the rule is set in each band.",
+        )
+        self.prior = self._choice(
+            "Prior",
+            [("Laplace", "laplace"), ("Gaussian", "gaussian")],
+            "The law assumed for true differences. Laplace keeps edges better.",
+        )
+        self.noise = self._choice(
+            "Noise",
+            [("Poisson", "poisson"), ("Gaussian", "gaussian"), ("Bernoulli", "bernoulli")],
+            "Poisson for counts, Gaussian for noise of one size, Bernoulli for zeros and ones.",
+        )
+        self.sigma = self.add(
+            NumberEdit(label="Noise σ (ADU)", tooltip="One standard deviation.", empty="measured")
+        )
+        self.windows = self._choice(
+            "Windows",
+            [("Sectors", "sector"), ("Lines", "line")],
+            "Sectors suit flat regions, lines fine texture.",
+        )
+        self.fusion = self._choice(
+            "Fusion",
+            [("Weighted by size", "weighted"), ("Union of the windows", "union")],
+            "How the means of the directions become one value.",
+        )
+        self.thresholds = self._choice(
+            "Thresholds",
+            [("Best known", None), ("Published", "published"), ("Simulated", "simulated")],
+            "When a window stops growing: the paper's values, or ones from a simulated flat image.",
+        )
+        self.median = self.add(
+            CheckBox(
+                value=True,
+                text="Median filter the scales",
+                tooltip="Removes the specks that are left where a window stopped by chance.",
+            )
+        )
+        self.scales = self.add(
+            CheckBox(
+                text="Show the chosen scales",
+                tooltip="Adds a layer of the windows' mean length, which is short near edges.",
+            )
+        )
+        self.doubt = Note()
+        self.results.addWidget(self.doubt)
+        self.image.changed.connect(self._offer_axes)
+        for choice in (self.method, self.noise):
+            choice.changed.connect(self._offer_options)
+        self._offer_axes()
+        self._offer_options()
+
+    def prepare(self) -> Task[tuple[Array, Array | None, str | None]]:
+        self.doubt.say("")
+        source, detector, method = self.image.source(), self.detector.read(), self._method()
+        if role_of(source.layer) == "corrected":
+            raise InputError(
+                f"{source.name} is bleach-corrected, so its noise is no longer Poisson. "
+                "Denoise the raw layer, then correct the result."
+            )
+        frame = _frame(source)
+        ticked = [axis for axis in _further(source) if self.along[axis].value]
+        image, axes = source.named(), [*ticked, *frame]
+        options: dict[str, Any] = {"axes": axes, "lazy": stays_lazy(source.data)}
+        local = method if isinstance(method, LocalLikelihood) else None
+        with_scales = local is not None and self.scales.value
+
+        def work(progress: ProgressCallback) -> tuple[Array, Array | None, str | None]:
+            job, scales = Job(callback=progress), None
+            first = _relay(job, 0.0, 0.5 if with_scales else 1.0)
+            result = denoise(image, detector, method=method, progress=first, **options)
+            if with_scales:
+                second = _relay(job, 0.5, 1.0)
+                scales = chosen_scales(image, detector, method=local, progress=second, **options)
+            poisson = local is None or local.noise == "poisson"
+            return result, scales, noise_doubt(image, detector, axes) if poisson else None
+
+        def show(outcome: tuple[Array, Array | None, str | None]) -> str:
+            result, scales, doubt = outcome
+            if scales is not None:
+                look: dict[str, Any] = {
+                    "colormap": "viridis",
+                    "contrast_limits": (1, 17),
+                    "colorbar": True,
+                }
+                add_result(self.viewer, source, "window length", scales, unit="pixels", **look)
+            stored = {} if detector is None else {"detector": as_detector(detector)}
+            add_result(self.viewer, source, "denoised", result, metadata=stored, **source.look)
+            self.doubt.say(doubt or "", "warning")
+            if options["lazy"]:
+                return "The result is too large for memory: it is computed as you look at it."
+            return "Denoised."
+
+        return Task(work, show, [source.layer])
+
+    def _choice(self, label: str, choices: list[Any], tooltip: str) -> ComboBox:
+        return self.add(ComboBox(label=label, choices=choices, tooltip=tooltip))
+
+    def _method(self) -> str | Skellam | LocalLikelihood:
+        name = self.method.value
+        if name == "auto":
+            return "auto"
+        if name != "local-likelihood":
+            prior = self.prior.value if name == "bayes" else "laplace"
+            return Skellam(name, tuning=self.tuning.value, prior=prior)
+        return LocalLikelihood(
+            noise=self.noise.value,
+            sigma=self.sigma.read() if self.noise.value == "gaussian" else None,
+            windows=self.windows.value,
+            fusion=self.fusion.value,
+            median=self.median.value,
+            thresholds=self.thresholds.value,
+        )
+
+    def _offer_options(self) -> None:
+        name = self.method.value
+        local = name == "local-likelihood"
+        set_visible(self.tuning, not local and name != "auto")
+        set_visible(self.prior, name == "bayes")
+        set_visible(self.sigma, local and self.noise.value == "gaussian")
+        for field in (self.noise, self.windows, self.fusion, self.thresholds):
+            set_visible(field, local)
+        for box in (self.median, self.scales):
+            set_visible(box, local)
+
+    def _offer_axes(self) -> None:
+        try:
+            source = self.image.source()
+            further = _further(source)
+        except InputError:  # Run says why
+            further = []
+        for axis, box in enumerate(self.along):
+            set_visible(box, axis in further)
+            if axis in further:
+                box.text = f"Average along axis {source.describe(axis)}"
+                box.value = source.axes[axis] not in ("C", "P")
+
+
+def _frame(source: Source) -> list[int]:
+    """The axes named Y and X, else the last two that are not known to be something else."""
+    named = [axis for axis, name in enumerate(source.axes) if name in ("Y", "X")]
+    free = [axis for axis, name in enumerate(source.axes) if name not in ("C", "P")]
+    return named if len(named) == 2 else free[-2:]
+
+
+def _further(source: Source) -> list[int]:
+    long = [axis for axis, size in enumerate(source.data.shape[:MOST_AXES]) if size > 1]
+    return [axis for axis in long if axis not in _frame(source)]
+
+
+def _relay(job: Job, start: float, stop: float) -> ProgressCallback:
+    """A callback that reports a whole call as one part of `job`."""
+    return lambda news: job.part(news.stage, start, stop).report(news.fraction)

@@ -1,0 +1,79 @@
+"""The Convert to photons widget."""
+
+import numpy as np
+
+from photonfit.bleaching.choice import offset_notes
+from photonfit.blocks import Job, ProgressCallback, spans
+from photonfit.calibration.result import Calibration
+from photonfit.detector import Detector, as_detector
+from photonfit.errors import InputError
+from photonfit.gui.chooser import DetectorChooser
+from photonfit.gui.fields import LayerChoice
+from photonfit.gui.results import add_result, role_of
+from photonfit.gui.source import Viewer
+from photonfit.gui.text import Note
+from photonfit.gui.tool import Task, ToolWidget
+from photonfit.inputs import Array, is_lazy, require_memory
+
+
+class PhotonsWidget(ToolWidget):
+    """Shows a layer as (counts − offset) / gain."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        self.image = self.add(
+            LayerChoice(self.viewer, label="Image", tooltip="A layer in ADU: raw or restored.")
+        )
+        self.detector = self.add(DetectorChooser(self.viewer, self.image, photons=False))
+        self.doubt = Note()
+        self.results.addWidget(self.doubt)
+
+    def prepare(self) -> Task[Array]:
+        self.doubt.say("")
+        source, chosen = self.image.source(), self.detector.read()
+        if role_of(source.layer) == "converted":
+            raise InputError(f"{source.name} is in photons already. Choose a layer in ADU.")
+        detector = as_detector(chosen)
+        # A calibration of one channel says nothing about the others.
+        fixed = {
+            axis: index
+            for axis, index in self.detector.fixed().items()
+            if axis < source.data.ndim and source.axes[axis] == "C"
+        }
+        counts = source.named(fixed).data
+
+        def work(progress: ProgressCallback) -> Array:
+            return _converted(counts, detector, Job.create(None, progress).part("converting"))
+
+        def show(photons: Array) -> str:
+            add_result(
+                self.viewer,
+                source,
+                "converted",
+                photons,
+                fixed=fixed,
+                unit="photons",
+                colorbar=True,
+                colormap=source.layer.colormap,
+                contrast_limits=tuple(detector.to_photons(source.layer.contrast_limits)),
+                # With this, the other tools still know the layer's read noise.
+                metadata={"detector": Detector(1.0, 0.0, detector.read_noise / detector.gain)},
+            )
+            if isinstance(chosen, Calibration):
+                self.doubt.say(" ".join(offset_notes(chosen, "The photon count")), "warning")
+            return "Converted. Read noise makes some values negative; they are not clipped."
+
+        return Task(work, show, [source.layer])
+
+
+def _converted(counts: Array, detector: Detector, job: Job) -> Array:
+    if is_lazy(counts):
+        return detector.to_photons(counts).astype(np.float32)
+    require_memory(4.0 * counts.size, "The converted layer", "Crop it first.")
+    photons = np.empty(counts.shape, np.float32)
+
+    def work(part: slice) -> None:
+        photons[part] = detector.to_photons(counts[part])
+
+    job.map(work, spans(len(counts), 2**22 * len(counts) // counts.size))
+    return photons
