@@ -1,0 +1,115 @@
+"""A point-spread function from an image of beads: find them, line them up, average them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
+
+from photonfit.deconvolution.counts import ceiling, top_values
+from photonfit.deconvolution.kernel import core_centre, trimmed, without_noise_floor
+from photonfit.errors import InputError
+from photonfit.inputs import Array, Floats, as_array, axis_names, require_memory
+
+MOST_BEADS = 200
+
+
+def psf_from_beads(image: ArrayLike) -> Array:
+    """The mean of the isolated beads in a 2D or 3D image, on its voxels and summing to one.
+
+    Beads that are saturated, cut by the edge, close to another or bright enough to be a clump
+    are left out. The beads' own size stays in the result, so use beads below the resolution.
+    An xarray gives an xarray, which keeps the pixel size.
+    """
+    array = as_array(image, "bead image").squeeze()
+    sizes = dict(zip(axis_names(image) or (), np.shape(image), strict=False))
+    if array.ndim not in (2, 3) or sizes.get("C", 1) > 1:
+        raise InputError(f"The bead image has shape {array.shape}. Give one channel, in 2D or 3D.")
+    require_memory(32.0 * array.size, "This bead image", "Crop it to a few beads.")
+    raw = np.asarray(array)
+    finite = np.isfinite(raw)
+    if not finite.any():
+        raise InputError("The bead image is NaN everywhere. Give a recording of beads.")
+    usable = finite & (raw < ceiling([top_values(raw)], raw.dtype))
+    values = np.where(finite, raw, np.median(raw[finite])).astype(np.float32)
+    values -= _background(values)
+    smooth = ndimage.gaussian_filter(values, 1.0)
+    peaks, widths = _find(smooth)
+    halves = np.minimum(np.ceil(2.5 * widths).astype(int), (np.array(raw.shape) - 1) // 2)
+
+    heights = smooth[tuple(peaks.T)]
+    beads = []
+    for peak, height in zip(peaks, heights, strict=True):
+        core = _box(peak, np.ceil(widths).astype(int))
+        alone = np.count_nonzero((np.abs(peaks - peak) <= halves + widths / 2).all(axis=1)) == 1
+        inside = ((peak >= widths) & (peak + widths <= np.array(raw.shape) - 1)).all()
+        clump = len(peaks) > 2 and height > 1.8 * np.median(heights)
+        if alone and inside and not clump and usable[core].all():
+            centre = core_centre(smooth[core]) + [span.start for span in core]
+            beads.append(_cut_out(values, centre, halves))
+    if not beads:
+        raise InputError(
+            f"None of the {len(peaks)} spots in the bead image is usable: each is saturated, at "
+            "the edge or close to another. Record sparser beads, or crop one and give it as a PSF."
+        )
+    psf = trimmed(without_noise_floor(_average(beads)))
+    if axis_names(image) is None:
+        return psf
+    like: Any = image
+    return type(like)(psf, dims=like.squeeze().dims, attrs=like.attrs)
+
+
+def _background(values: NDArray[Any]) -> NDArray[Any]:
+    """Of each plane, from its rim: the level often drifts with depth."""
+    rim = np.concatenate(
+        [values[..., 0, :], values[..., -1, :], values[..., 0], values[..., -1]], -1
+    )
+    low, high = np.quantile(rim, [0.16, 0.84], axis=-1, keepdims=True)
+    # A mean, because the median of a few photons is off by up to half a count.
+    spread = np.maximum(high - low, 1.0 if (rim == np.round(rim)).all() else 0.0)
+    plain = rim <= high + 1.5 * spread
+    return np.asarray(rim.mean(axis=-1, where=plain))[..., None, None]
+
+
+def _find(smooth: NDArray[Any]) -> tuple[NDArray[np.intp], Floats]:
+    """The brightest spots, and their typical full width at half maximum on each axis."""
+    noise = 1.4826 * np.median(np.abs(smooth - np.median(smooth)))
+    if smooth.max() <= 10 * noise:
+        raise InputError("No bead stands out of the noise in the bead image. Record it brighter.")
+    threshold = max(8 * noise, 0.15 * smooth.max())
+    candidates = np.argwhere((smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > threshold))
+    candidates = candidates[np.argsort(-smooth[tuple(candidates.T)], kind="stable")]
+    widths = np.median([_widths(smooth, peak) for peak in candidates[:15]], axis=0)
+    peaks = candidates[:1]
+    for peak in candidates[1 : 10 * MOST_BEADS]:
+        if len(peaks) < MOST_BEADS and not (np.abs(peaks - peak) <= widths).all(axis=1).any():
+            peaks = np.vstack([peaks, peak])
+    return peaks, widths
+
+
+def _widths(smooth: NDArray[Any], peak: NDArray[np.intp]) -> list[int]:
+    widths = []
+    for axis, place in enumerate(peak):
+        line = smooth[(*peak[:axis], slice(None), *peak[axis + 1 :])]
+        runs, _ = ndimage.label(line >= line[place] / 2)
+        widths.append(int(np.count_nonzero(runs == runs[place])))
+    return widths
+
+
+def _box(centre: NDArray[np.intp], halves: NDArray[np.intp]) -> tuple[slice, ...]:
+    return tuple(slice(max(c - h, 0), c + h + 1) for c, h in zip(centre, halves, strict=True))
+
+
+def _cut_out(values: NDArray[Any], centre: Floats, halves: NDArray[np.intp]) -> Floats:
+    """The box around a place between voxels; NaN beyond the image."""
+    box = _box(np.round(centre).astype(int), halves + 3)
+    corner = centre - halves - [span.start for span in box]
+    places = np.indices(tuple(2 * halves + 1)) + corner.reshape(-1, *[1] * len(halves))
+    return np.asarray(ndimage.map_coordinates(values[box], places, np.float64, cval=np.nan))
+
+
+def _average(beads: list[Floats]) -> Floats:
+    """Each voxel from the beads that cover it, brighter beads counting for more."""
+    light = sum(np.nan_to_num(bead) for bead in beads)
+    cover = sum(np.isfinite(bead) * np.nanmax(bead) for bead in beads)
+    return np.asarray(light / np.where(cover > 0, cover, np.inf))

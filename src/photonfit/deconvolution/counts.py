@@ -1,0 +1,86 @@
+"""From the detector's values to the counts that the iteration explains, and back."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from photonfit.blocks import Job
+from photonfit.deconvolution.iteration import Problem
+from photonfit.deconvolution.operators import Blur, Operator, Values
+from photonfit.detector import Detector
+
+FULL_SCALES = tuple(2**bits - 1 for bits in (8, 10, 11, 12, 14, 15, 16))
+
+UNSEEN = 0.02
+"""A missing voxel is filled in if at least this share of its light is observed elsewhere."""
+
+
+def top_values(values: Values) -> Counter[float]:
+    """How often each of the values within three counts of the largest occurs."""
+    finite = values[np.isfinite(values)] if values.dtype.kind == "f" else values
+    if not finite.size:
+        return Counter()
+    found, times = np.unique(finite[finite >= float(finite.max()) - 3], return_counts=True)
+    return Counter(dict(zip(map(float, found[-4:]), map(int, times[-4:]), strict=True)))
+
+
+def ceiling(tops: Iterable[Counter[float]], dtype: np.dtype[Any]) -> float:
+    """The value at which the detector saturates; infinity if nothing shows that it does.
+
+    That is the largest value of the data type, or a converter's full scale where values pile up.
+    """
+    times = sum(tops, Counter[float]())
+    top = max(times, default=math.inf)
+    if dtype.kind in "ui" and top == np.iinfo(dtype).max:
+        return top
+    below = sum(count for value, count in times.items() if top - 3 <= value < top)
+    return top if top in FULL_SCALES and times[top] > below + 2 else math.inf
+
+
+@dataclass(frozen=True)
+class Recording:
+    """How values were recorded and are to be explained.
+
+    Adding the read variance σ²/α² to both the counts and their mean gives the counts the variance
+    of a Poisson variable, and keeps nearly all of them above zero.
+    """
+
+    detector: Detector
+    model: str
+    saturation: float
+
+    def problem(self, operator: Operator, values: Values, background: Values, job: Job) -> Problem:
+        """`background` is in the units of `values`, above the offset."""
+        gain, shift = self.detector.gain, self.detector.read_variance / self.detector.gain**2
+        with np.errstate(over="ignore"):
+            counts = values.astype(operator.dtype, order="C")
+        observed = np.isfinite(counts) & (values < self.saturation)
+        counts -= self.detector.offset - shift * gain
+        counts /= gain
+        counts[~observed] = 0
+        if self.model != "gaussian":
+            np.maximum(counts, 0, out=counts)
+        extra = background / gain + shift
+        level = extra.astype(operator.dtype) if extra.ndim else float(extra)
+        return Problem.create(operator, self.model, counts, observed, level, job)
+
+    def start(self, mean: float, background: float) -> float:
+        """The flat specimen, in photons, that gives values with this mean."""
+        photons = (mean - self.detector.offset) / self.detector.gain
+        level = photons - background / self.detector.gain
+        # Faint spots must be able to grow even if the background explains the mean.
+        return level if self.model == "gaussian" else max(level, 1e-3 * abs(photons))
+
+    def image(self, problem: Problem, estimate: Values, values: Values) -> Values:
+        """An estimate in the units of `values`, which stay where nothing is known instead."""
+        field = problem.operator.field
+        image: Values = (estimate[field] * self.detector.gain).astype(np.float32, copy=False)
+        image += self.detector.offset
+        if problem.observed is not None and isinstance(problem.operator, Blur):
+            unseen = ~problem.observed & (problem.weight[field] < UNSEEN)
+            image[unseen] = values[unseen]
+        return image

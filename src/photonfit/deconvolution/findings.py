@@ -1,0 +1,51 @@
+"""What a user should know about a deconvolution."""
+
+from collections.abc import Sequence
+
+from photonfit.deconvolution.stopping import Stop, is_expected
+from photonfit.deconvolution.volumes import Survey
+from photonfit.estimate import Finding
+
+
+def about_stops(stops: Sequence[Stop], calibrated: bool) -> list[Finding]:
+    """Remarks on the automatic stop."""
+    found, counts = [], [stop.iterations for stop in stops]
+    if min(counts) < max(counts):
+        message = (
+            f"The volumes stopped after {min(counts)} to {max(counts)} iterations. To compare "
+            "them with each other, give one number of iterations."
+        )
+        found.append(Finding("different-stops", message))
+    if any(stop.at_limit for stop in stops):
+        message = f"The result was still improving at the limit of {max(counts)} iterations."
+        found.append(Finding("iteration-limit", message))
+    if odd := [stop.noise for stop in stops if not is_expected(stop.noise) and not stop.at_limit]:
+        cure = (
+            "Check the detector and the PSF."
+            if calibrated
+            else "Give the detector, and check the PSF."
+        )
+        message = (
+            f"The residuals have {odd[0]:.2g} times the variance of photon noise, and the stop "
+            f"was chosen for that. {cure}"
+        )
+        found.append(Finding("unexpected-noise", message))
+    return found
+
+
+def about_voxels(surveys: Sequence[Survey], saturation: float) -> list[Finding]:
+    """Remarks on the voxels that were not observed."""
+    found = []
+    if count := sum(s.saturated or s.top[saturation] for s in surveys):
+        message = (
+            f"Saturated voxels (at {saturation:g}): {count:,}. They were estimated from their "
+            "neighbours; do not measure intensities there."
+        )
+        found.append(Finding("saturated", message))
+    if count := sum(survey.missing for survey in surveys):
+        message = (
+            f"NaN or infinite voxels: {count:,}. They were estimated from their neighbours, and "
+            "left as they were where they have none."
+        )
+        found.append(Finding("missing", message))
+    return found

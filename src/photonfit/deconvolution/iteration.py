@@ -1,0 +1,162 @@
+"""The three EM iterations for counts Y with mean μ = Aλ + b, where w = Aᵀ1.
+
+poisson          λ ← λ·Aᵀ(Y/μ)/w                                    Richardson-Lucy
+gaussian         λ ← λ + Aᵀ(Y − μ)/w                                Landweber
+gaussian-scaled  x² + p·x = p·λ + λ²·Aᵀ(Y²/μ² − 1/μ)/w, λ ← x       p = n/w
+
+n counts the observations that a voxel reaches. Sums run over observed voxels only. Each update
+is computed from a residual that vanishes for a perfect fit, so that single precision suffices
+and a voxel that is hardly observed stays where it is.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from photonfit.blocks import Job
+from photonfit.deconvolution.operators import Operator, Values, slabs
+from photonfit.inputs import Bools
+
+MODELS = ("poisson", "gaussian", "gaussian-scaled")
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Counts in photons, and all that the iteration needs to explain them."""
+
+    operator: Operator
+    model: str
+    counts: Values
+    """Y, zero where it is not observed."""
+    observed: Bools | None
+    """None if everything is."""
+    background: Values | float
+    weight: Values
+    """w, raised where it is too faint to divide by."""
+    reach: Values | None
+    """p, for the scaled Gaussian model."""
+    resolution: float
+    """The smallest mean that rounding leaves distinct from zero."""
+
+    @classmethod
+    def create(
+        cls,
+        operator: Operator,
+        model: str,
+        counts: Values,
+        observed: Bools,
+        background: Values | float,
+        job: Job,
+    ) -> "Problem":
+        # Landweber steps would overshoot on a row that sums to more than one.
+        rows = np.maximum(operator.row_sums(), 1) if model == "gaussian" else 1
+        weight = operator.adjoint(observed if np.all(rows == 1) else observed * rows, job)
+        np.maximum(weight, operator.faint * (weight.max() if observed.any() else 1), out=weight)
+        reach = None
+        if model == "gaussian-scaled":
+            reach = np.maximum(operator.support().adjoint(observed, job), 1) / weight
+        resolution = float(np.finfo(operator.dtype).eps) * max(float(counts.max()), 1e-15)
+        mask = None if observed.all() else observed
+        return cls(operator, model, counts, mask, background, weight, reach, resolution)
+
+    def with_counts(self, counts: Values) -> "Problem":
+        return replace(self, counts=counts)
+
+    def mean(self, estimate: Values, job: Job) -> Values:
+        """μ, zero where nothing is observed."""
+        mean = self.operator.forward(estimate, job)
+        mean += self.background
+        if self.observed is not None:
+            mean *= self.observed
+        return mean
+
+    def compare(self, at: slice, blurred: Values) -> tuple[Values, float]:
+        """The residual of a span, and its log-likelihood less that of a perfect fit."""
+        counts = self.counts[at]
+        extra = self.background
+        mean = blurred + (extra[at] if isinstance(extra, np.ndarray) else extra)
+        if self.model != "gaussian":
+            np.maximum(mean, self.resolution, out=mean)
+        difference = counts - mean
+        if self.model == "poisson":
+            residual = difference / mean
+            terms = np.log(np.maximum(counts, self.resolution) / mean)
+            terms *= counts
+            np.subtract(difference, terms, out=terms)
+        elif self.model == "gaussian":
+            residual, terms = difference, -0.5 * difference**2
+        else:
+            residual = (difference / mean) * (counts / mean + 1) - 1 / mean
+            terms = -0.5 * (difference**2 / mean + np.log(mean / np.maximum(counts, 1)))
+        if self.observed is not None:
+            terms *= self.observed[at]
+            residual *= self.observed[at]
+        return residual, float(terms.sum())
+
+    def update(self, at: slice, estimate: Values, gradient: Values) -> Values:
+        """One EM step on a span, given Aᵀ of the residual."""
+        new: Values = gradient / self.weight[at]
+        if self.model == "gaussian":
+            return new + estimate
+        new += 1
+        new *= estimate
+        if self.reach is not None:
+            p = self.reach[at]
+            q = np.maximum(estimate * (new + p), 0)
+            new = 2 * q / (p + np.sqrt(p * p + 4 * q))
+        # A voxel at zero could never rise again, and subnormal numbers are slow.
+        return np.maximum(new, 1e-5 * self.resolution, out=new)
+
+
+class Iteration:
+    """EM from a flat start, one step at a time.
+
+    With `accelerate`, each step starts ahead of the last result, along the last change. The
+    share follows Nesterov's fixed schedule and not the data, so tiles and time points keep pace
+    with each other. k such steps do the work of about k²/8 plain ones.
+    """
+
+    def __init__(self, problem: Problem, start: float, accelerate: bool) -> None:
+        self.problem, self.steps = problem, 0
+        if problem.model != "gaussian":
+            start = max(start, problem.resolution)
+        self.estimate: Values = np.full(problem.operator.grid, start, problem.operator.dtype)
+        self._ahead = self.estimate.copy() if accelerate else self.estimate
+
+    def step(self, job: Job) -> float:
+        """Take a step, and return the log-likelihood of the point that it started from."""
+        problem, share = self.problem, self.steps / (self.steps + 3)
+        likelihoods = []
+
+        def compare(at: slice, blurred: Values) -> Values:
+            residual, likelihood = problem.compare(at, blurred)
+            likelihoods.append(likelihood)
+            return residual
+
+        def correct(at: slice, gradient: Values) -> None:
+            new = problem.update(at, self._ahead[at], gradient)
+            if self._ahead is not self.estimate:
+                self._extrapolate(new, (new - self.estimate[at]) * share, self._ahead[at])
+            self.estimate[at] = new
+
+        problem.operator.sweep(self._ahead, compare, correct, job)
+        self.steps += 1
+        return math.fsum(likelihoods)
+
+    def log_likelihood(self, job: Job) -> float:
+        """Of the current estimate."""
+        blurred = self.problem.operator.forward(self.estimate, job)
+        return math.fsum(self.problem.compare(at, blurred[at])[1] for at in slabs(blurred.shape))
+
+    def _extrapolate(self, new: Values, change: Values, out: Values) -> None:
+        if self.problem.model == "gaussian":
+            np.add(new, change, out=out)
+            return
+        # A fall goes into the denominator: the same to first order, and never below zero.
+        fall = np.minimum(change, 0)
+        change -= fall
+        np.subtract(new, fall, out=fall)
+        np.divide(new, fall, out=fall)
+        fall *= new
+        np.add(fall, change, out=out)

@@ -1,0 +1,121 @@
+"""Which axes are blurred, and how a volume that is too large is cut into overlapping tiles."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from photonfit.blocks import spans
+from photonfit.deconvolution.operators import padded_shape
+from photonfit.errors import InputError
+from photonfit.inputs import Floats, attribute, axis_index, axis_names, require_memory
+
+BYTES_PER_VOXEL = 48
+"""Twelve float32 copies of the padded volume."""
+
+
+def known_names(data: Any) -> list[str | None]:
+    """For each axis its letter, or None if it has no name that means something here."""
+    names = axis_names(data) or [""] * np.ndim(data)
+    return [name.upper() if name.upper() in list("PTCZYXH") else None for name in names]
+
+
+def blurred_axes(image: Any, psf_shape: tuple[int, ...], axes: Any) -> list[int]:
+    """The axes of the image that the PSF's axes run along. Axes of length one may be left over."""
+    shape, names = np.shape(image), known_names(image)
+    if axes is not None:
+        listed = axes if isinstance(axes, str | Sequence | np.ndarray) else [axes]
+        found = [axis_index(axis, image, "axes") for axis in listed]
+        if len(set(found)) != len(found):
+            raise InputError(f"axes is {axes!r}, which names an axis twice.")
+    else:
+        found = [axis for axis, name in enumerate(names) if name in ("Z", "Y", "X", None)]
+        if {"Y", "X"} <= set(names):
+            found.sort(key=lambda axis: [None, "Z", "Y", "X"].index(names[axis]))
+    rank = len(psf_shape)
+    while rank > max(min(len(found), 3), 1) and psf_shape[-rank] == 1:
+        rank -= 1
+    left_over = [axis for axis in found[: max(len(found) - rank, 0)] if shape[axis] > 1]
+    wrong = axes is not None or rank == 1 or any(names[axis] for axis in left_over)
+    if not 1 <= rank <= min(len(found), 3) or (left_over and wrong):
+        sizes = ", ".join(f"{name or ''} {n}".strip() for name, n in zip(names, shape, strict=True))
+        raise InputError(
+            f"The PSF has {len(psf_shape)} dimensions, shape {psf_shape}, which does not suit an "
+            f"image of shape ({sizes}). Give a PSF with the image's one to three spatial axes, "
+            "or name the axes that it blurs."
+        )
+    return found[-rank:]
+
+
+def zoom(image: Any, psf: Any, axes: Sequence[int]) -> list[float]:
+    """The PSF's voxel size over the image's on each blurred axis; one where either is unknown."""
+    ours, theirs = attribute(image, "pixel_size") or {}, attribute(psf, "pixel_size") or {}
+    names = [known_names(image)[axis] for axis in axes]
+    names = [name or guess for name, guess in zip(names, "ZYX"[-len(axes) :], strict=True)]
+    return [theirs[n] / ours[n] if ours.get(n) and theirs.get(n) else 1.0 for n in names]
+
+
+def voxel_size(image: Any, way_out: str, *, flat: bool = False) -> list[float]:
+    """(Z, Y, X) in µm for a z-stack; (Y, X) for any other image, or if `flat`."""
+    sizes, names = attribute(image, "pixel_size") or {}, known_names(image)
+    spatial = [
+        n for name, n in zip(names, image.shape, strict=True) if name in ("Z", "Y", "X", None)
+    ]
+    depth = image.shape[names.index("Z")] if "Z" in names else ([1] * 3 + spatial)[-3]
+    wanted = "ZYX" if depth > 1 and not flat else "YX"
+    if unknown := [name for name in wanted if not sizes.get(name)]:
+        raise InputError(f"The image's pixel size along {', '.join(unknown)} is unknown. {way_out}")
+    return [sizes[name] for name in wanted]
+
+
+@dataclass(frozen=True)
+class Tile:
+    """`window` is deconvolved; its part `kept` is the part `place` of the result."""
+
+    window: tuple[slice, ...]
+    kept: tuple[slice, ...]
+    place: tuple[slice, ...]
+
+
+def tiles(shape: tuple[int, ...], kernel: Floats, edge: int | None, memory: float) -> list[Tile]:
+    """Tiles in C order that keep at most `edge` voxels an axis, or else that fit into `memory`."""
+    margins = _margins(kernel)
+    sizes = [min(n, edge or n) for n in shape]
+
+    def needed() -> float:
+        window = (min(s + 2 * m, n) for s, m, n in zip(sizes, margins, shape, strict=True))
+        return BYTES_PER_VOXEL * math.prod(padded_shape(tuple(window), kernel.shape))
+
+    while edge is None and needed() > memory:
+        room = [size / max(margin, 8) for size, margin in zip(sizes, margins, strict=True)]
+        if max(room) < 2:
+            break
+        sizes[int(np.argmax(room))] = math.ceil(sizes[int(np.argmax(room))] / 2)
+    require_memory(needed(), f"A tile for a PSF of shape {kernel.shape}", "Crop the PSF.")
+
+    def cuts(n: int, size: int, margin: int) -> list[tuple[slice, slice, slice]]:
+        found = []
+        for place in spans(n, size):
+            first, last = max(place.start - margin, 0), min(place.stop + margin, n)
+            found.append(
+                (slice(first, last), slice(place.start - first, place.stop - first), place)
+            )
+        return found
+
+    return [
+        Tile(*zip(*parts, strict=True))
+        for parts in itertools.product(*map(cuts, shape, sizes, margins))
+    ]
+
+
+def _margins(kernel: Floats) -> list[int]:
+    """An edge makes itself felt further in with every iteration, by the width of the blur."""
+    margins = []
+    for axis, size in enumerate(kernel.shape):
+        profile = np.moveaxis(kernel, axis, 0).reshape(size, -1).sum(axis=1)
+        width = math.sqrt(profile @ (np.arange(size) - size // 2) ** 2)
+        margins.append(size // 2 + math.ceil(10 * width))
+    return margins

@@ -1,0 +1,244 @@
+"""What turns a specimen into mean counts: a blur, or any non-negative matrix."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from photonfit.blocks import Job, spans
+from photonfit.errors import InputError
+from photonfit.inputs import Floats
+
+Values: TypeAlias = NDArray[Any]
+Compare: TypeAlias = Callable[[slice, Values], Values]
+Receive: TypeAlias = Callable[[slice, Values], None]
+
+BLOCK = 2**16
+"""Voxels in a block: few enough to stay in a core's cache from one operation to the next."""
+
+
+class Operator(Protocol):
+    """A non-negative linear map A from an estimate on `grid` to data of `shape`."""
+
+    shape: tuple[int, ...]
+    grid: tuple[int, ...]
+    field: tuple[slice, ...]
+    """The part of the grid that is the result."""
+    dtype: type[np.floating[Any]]
+    faint: float
+    """Weights below this share of the largest are lost in rounding."""
+
+    def forward(self, estimate: Values, job: Job) -> Values:
+        """A·estimate."""
+
+    def adjoint(self, data: Values, job: Job) -> Values:
+        """Aᵀ·data."""
+
+    def sweep(self, estimate: Values, compare: Compare, correct: Receive, job: Job) -> None:
+        """Hand Aᵀ·compare(A·estimate) to `correct`. Both are called on spans of the first axis."""
+
+    def support(self) -> "Operator":
+        """The operator with ones wherever this one is not zero."""
+
+    def row_sums(self) -> Values | float:
+        """A·1."""
+
+
+def slabs(shape: tuple[int, ...]) -> list[slice]:
+    """Spans of the first axis that hold about a block each."""
+    return spans(shape[0], BLOCK // math.prod(shape[1:]))
+
+
+def padded_shape(shape: tuple[int, ...], kernel: tuple[int, ...]) -> tuple[int, ...]:
+    """A fast grid with room for every voxel outside the field whose light falls into it."""
+    sizes = [n + k - 1 for n, k in zip(shape, kernel, strict=True)]
+    return (*map(fft.next_fast_len, sizes[:-1]), fft.next_fast_len(sizes[-1], real=True))
+
+
+def transfer_function(kernel: Values, grid: tuple[int, ...], workers: int = 1) -> Values:
+    """The real FFT of a kernel of odd sizes, wrapped onto `grid` with its middle at the origin."""
+    wrapped = np.zeros(grid, kernel.dtype)
+    places = [(np.arange(k) - k // 2) % n for k, n in zip(kernel.shape, grid, strict=True)]
+    np.add.at(wrapped, np.ix_(*places), kernel)
+    return np.asarray(fft.rfftn(wrapped, workers=workers))
+
+
+class Blur:
+    """Convolution of a padded grid, seen through the field of view.
+
+    The grid is periodic with the field in its first corner, so the margin lies on both sides of
+    the field. Transforms go slab by slab through one spectrum that is overwritten in place, and
+    what happens between two of them happens while the slab is in the cache. One `Blur` must
+    therefore not be used by two calls at once.
+    """
+
+    dtype: type[np.floating[Any]] = np.float32
+    faint = 1e-3
+
+    def __init__(self, kernel: Floats, shape: tuple[int, ...], workers: int = 1) -> None:
+        """`kernel` has odd sizes and two or three axes."""
+        self.kernel, self.shape = kernel, shape
+        self.grid = padded_shape(shape, kernel.shape)
+        self.field = tuple(slice(0, n) for n in shape)
+        self._transfer = transfer_function(kernel.astype(np.float32), self.grid, workers)
+        self._spectrum = np.empty_like(self._transfer)
+        self._seen, self._all = slabs(shape), slabs(self.grid)
+
+    def forward(self, estimate: Values, job: Job) -> Values:
+        mean = np.empty(self.shape, self.dtype)
+        self._blur(estimate, job)
+        _in_batches(lambda at: np.copyto(mean[at], self._take(at, self.shape)), self._seen, job)
+        return mean
+
+    def adjoint(self, data: Values, job: Job) -> Values:
+        result = np.empty(self.grid, self.dtype)
+        _in_batches(lambda at: self._put(at, data[at].astype(self.dtype)), self._seen, job)
+        self._spread(lambda at, values: np.copyto(result[at], values), job)
+        return result
+
+    def sweep(self, estimate: Values, compare: Compare, correct: Receive, job: Job) -> None:
+        self._blur(estimate, job)
+        _in_batches(
+            lambda at: self._put(at, compare(at, self._take(at, self.shape))), self._seen, job
+        )
+        self._spread(correct, job)
+
+    def support(self) -> "Blur":
+        return Blur((self.kernel > 0).astype(np.float64), self.shape)
+
+    def row_sums(self) -> float:
+        return float(self.kernel.sum())
+
+    def _blur(self, estimate: Values, job: Job) -> None:
+        _in_batches(lambda at: self._put(at, estimate[at]), self._all, job)
+        self._filter(job, mirrored=False)
+
+    def _spread(self, receive: Receive, job: Job) -> None:
+        self._spectrum[self.shape[0] :] = 0
+        self._filter(job, mirrored=True)
+        _in_batches(lambda at: receive(at, self._take(at, self.grid)), self._all, job)
+
+    def _put(self, at: slice, values: Values) -> None:
+        """Transform a slab along all axes but the first, padding it with zeros."""
+        rows, slab = fft.rfft(values, self.grid[-1]), self._spectrum[at]
+        if slab.ndim == 2:
+            slab[:] = rows
+        else:
+            slab[:, : rows.shape[1]] = rows
+            slab[:, rows.shape[1] :] = 0
+            _in_place(fft.fft, slab, 1)
+
+    def _take(self, at: slice, shape: tuple[int, ...]) -> Values:
+        """Undo `_put` as far as `shape` reaches."""
+        slab = self._spectrum[at]
+        if slab.ndim == 3:
+            _in_place(fft.ifft, slab, 1)
+            slab = slab[:, : shape[1]]
+        return np.asarray(fft.irfft(slab, self.grid[-1]))[..., : shape[-1]]
+
+    def _filter(self, job: Job, *, mirrored: bool) -> None:
+        """Finish the transform, apply the kernel and start on the way back."""
+        spectrum = self._spectrum.reshape(self.grid[0], -1)
+        transfer = self._transfer.reshape(spectrum.shape)
+
+        def apply(at: slice) -> None:
+            columns = fft.fft(spectrum[:, at], axis=0)
+            columns *= transfer[:, at].conj() if mirrored else transfer[:, at]
+            spectrum[:, at] = fft.ifft(columns, axis=0, overwrite_x=True)
+
+        _in_batches(apply, spans(spectrum.shape[1], max(BLOCK // 2 // len(spectrum), 16)), job)
+
+
+class Matrix:
+    """A dense or sparse matrix, or a SciPy `LinearOperator`, in double precision."""
+
+    dtype: type[np.floating[Any]] = np.float64
+    faint = 1e-12
+
+    def __init__(self, matrix: Any) -> None:
+        from scipy.sparse import csr_array, issparse
+        from scipy.sparse.linalg import LinearOperator
+
+        if np.dtype(matrix.dtype).kind not in "buif":
+            raise InputError(f"The matrix must hold real numbers, not {matrix.dtype}.")
+        self.shape, self.grid = (int(matrix.shape[0]),), (int(matrix.shape[1]),)
+        self.field: tuple[slice, ...] = (slice(None),)
+        if isinstance(matrix, LinearOperator):
+            self._matrix, entries = matrix, _responses(matrix)
+        elif issparse(matrix):
+            self._matrix = csr_array(matrix, dtype=np.float64)
+            entries = self._matrix.data
+        else:
+            entries = self._matrix = np.asarray(matrix, dtype=np.float64)
+        if not np.isfinite(entries).all():
+            raise InputError("The matrix holds NaN or infinity. Give finite weights.")
+        if not entries.any():
+            raise InputError("The matrix is empty: all its weights are zero.")
+        if entries.min() < -1e-6 * entries.max():
+            raise InputError(
+                f"The matrix has negative weights, down to {entries.min():g}. "
+                "Counts can only be mixed with weights of zero or more."
+            )
+
+    def forward(self, estimate: Values, job: Job) -> Values:
+        return np.array(self._matrix @ estimate, dtype=self.dtype)
+
+    def adjoint(self, data: Values, job: Job) -> Values:
+        return np.array(self._matrix.T @ data.astype(self.dtype), dtype=self.dtype)
+
+    def sweep(self, estimate: Values, compare: Compare, correct: Receive, job: Job) -> None:
+        rows, columns = slice(0, self.shape[0]), slice(0, self.grid[0])
+        correct(columns, self.adjoint(compare(rows, self.forward(estimate, job)), job))
+
+    def support(self) -> "Matrix":
+        from scipy.sparse.linalg import LinearOperator
+
+        if not isinstance(self._matrix, LinearOperator):
+            return Matrix(self._matrix > 0)
+        if self.shape[0] * self.grid[0] <= 4e6 and self.grid[0] <= 4000:
+            dense = self._matrix @ np.eye(self.grid[0])
+            return Matrix(dense > self.faint * dense.max())
+        # Counting too many observations slows the scaled Gaussian EM but keeps its solution.
+        return Matrix(
+            LinearOperator(
+                self._matrix.shape,
+                lambda x: np.full(self.shape, x.sum()),
+                lambda y: np.full(self.grid, y.sum()),
+                dtype=self.dtype,
+            )
+        )
+
+    def row_sums(self) -> Values:
+        return self.forward(np.ones(self.grid), Job())
+
+
+def _responses(operator: Any) -> Values:
+    """What an operator makes of some non-negative inputs, since its entries cannot be seen."""
+    rows, columns = operator.shape
+    places = np.unique(np.linspace(0, columns - 1, 8).astype(int))
+    found = [operator.matvec((np.arange(columns) == place) * 1.0) for place in places]
+    try:
+        found += [operator.matvec(np.ones(columns)), operator.rmatvec(np.ones(rows))]
+    except NotImplementedError:
+        raise InputError("The LinearOperator has no transpose. Give it an rmatvec.") from None
+    return np.concatenate(found)
+
+
+def _in_place(transform: Callable[..., Values], values: Values, axis: int) -> None:
+    result = transform(values, axis=axis, overwrite_x=True)
+    if not np.may_share_memory(result, values):  # SciPy may overwrite, but does not promise to
+        values[:] = result
+
+
+def _in_batches(function: Callable[[slice], None], blocks: list[slice], job: Job) -> None:
+    """A block takes well under a millisecond, too little to hand to a thread by itself."""
+
+    def batch(which: slice) -> None:
+        for block in blocks[which]:
+            function(block)
+
+    size = min(max(math.ceil(len(blocks) / (2 * job.workers)), 4), 16)
+    job.map(batch, spans(len(blocks), size))

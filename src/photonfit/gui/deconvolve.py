@@ -1,0 +1,182 @@
+"""The Deconvolve widget and its sample."""
+
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import CheckBox, ComboBox
+
+from photonfit.blocks import Progress, ProgressCallback
+from photonfit.deconvolution import Deconvolution, deconvolve, psf_from_optics
+from photonfit.detector import Detector
+from photonfit.gui.chooser import DetectorChooser
+from photonfit.gui.deconvolve_psf import PsfChooser, is_psf
+from photonfit.gui.fields import LayerChoice, NumberEdit
+from photonfit.gui.plots import DATA, MUTED, Plot
+from photonfit.gui.results import LayerData, add_result, is_result, limits
+from photonfit.gui.source import Layer, Source, Viewer, calibrated
+from photonfit.gui.text import Note
+from photonfit.gui.tool import Task, ToolWidget
+from photonfit.inputs import Array
+
+_MODELS = [
+    ("Poisson (Richardson-Lucy)", "poisson"),
+    ("Gaussian (Landweber)", "gaussian"),
+    ("Scaled Gaussian", "gaussian-scaled"),
+]
+_SEARCH, _RESULT = "search for the stop", "result"
+
+
+class DeconvolveWidget(ToolWidget):
+    """Deconvolve a layer, with a live preview and the likelihood curve."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        self.image = self.add(
+            LayerChoice(
+                self.viewer,
+                label="Image",
+                tooltip="The raw image. Time points and channels are done one by one.",
+            )
+        )
+        if self.image.value is not None and is_psf(self.image.value):
+            self.image.value = min(self.image.choices, key=lambda x: (is_result(x), is_psf(x)))
+        self.psf = self.add(PsfChooser(self.viewer, self.image))
+        self.detector = self.add(DetectorChooser(self.viewer, self.image))
+        self.iterations = self.add(
+            NumberEdit(
+                label="Iterations",
+                tooltip="Leave it empty to stop where the estimated error is least.",
+                empty="automatic",
+            )
+        )
+        self.model = ComboBox(choices=_MODELS, label="Model", tooltip="Poisson suits photons.")
+        self.background = NumberEdit(
+            label="Background (ADU)",
+            tooltip="Even light above the offset that is not part of the specimen.",
+            empty="0",
+        )
+        self.saturation = NumberEdit(
+            label="Saturation (ADU)", tooltip="Values from this one up are ignored.", empty="detect"
+        )
+        self.accelerate = CheckBox(
+            value=True, text="Accelerate", tooltip="Reach the same result in far fewer iterations."
+        )
+        self.planes = CheckBox(
+            text="Plane by plane", tooltip="Blur along the last two axes only, with a 2D PSF."
+        )
+        for field in (self.model, self.background, self.saturation, self.accelerate, self.planes):
+            self.add(field, fold="Options")
+        self.findings = Note()
+        self.plot = Plot(self.viewer, "Iteration", "−Log-likelihood (nats)", log_y=True)
+        self.results.addWidget(self.findings)
+        self.results.addWidget(self.plot)
+        self.plot.hide()
+        self._previewed: Layer | None = None
+        self.finished.connect(self._remove_preview)
+
+    def prepare(self) -> Task[Deconvolution]:
+        source, count = self.image.source(volume=True), self.iterations.read()
+        detector, image = self.detector.read(), source.named()
+        flat = self.planes.value
+        make_psf = self.psf.read(source, flat)
+        options: dict[str, Any] = {
+            "detector": detector,
+            "model": self.model.value,
+            "iterations": int(count) if count is not None and count.is_integer() else count,
+            "accelerate": self.accelerate.value,
+            "background": self.background.read() or 0.0,
+            "saturation": self.saturation.read(),
+            "axes": (-2, -1) if flat else None,
+        }
+        curves: dict[str, list[tuple[float, float]]] = {_SEARCH: [], _RESULT: []}
+        latest: list[Progress] = []
+        shapes: list[tuple[int, ...]] = []
+        self.findings.say("")
+        self.plot.clear()
+
+        def work(progress: ProgressCallback) -> Deconvolution:
+            def note(state: Progress) -> None:
+                """The panel sees only some reports, and the curve needs them all."""
+                if state.values:
+                    curve = curves[_RESULT if state.stage == "deconvolving" else _SEARCH]
+                    if state.values["iteration"] == 0:
+                        curve.clear()
+                    else:
+                        curve.append((state.values["iteration"], -state.values["log_likelihood"]))
+                    latest[:] = [state]
+                    shapes[:] = [np.shape(state.preview)]
+                progress(state)
+
+            return deconvolve(image, make_psf(), **options, progress=note)
+
+        def watch(_: Progress) -> str | None:
+            if not latest:
+                return None
+            state = latest.pop()
+            self._draw(curves)
+            if state.preview is not None:
+                self._preview(source, state.preview)
+            return f"Iteration {state.values['iteration'] + 1:.0f}"
+
+        def show(result: Deconvolution) -> str:
+            self._remove_preview()
+            curves[_RESULT] = list(enumerate(-result.log_likelihood, 1))
+            if curves[_SEARCH] and result.image.shape != shapes[-1]:
+                curves[_SEARCH] = []  # it saw one volume, and the result's curve sums over all
+            self._draw(curves)
+            layer = self._add(source, "deconvolved", result.image)
+            layer.metadata["iterations"] = result.iterations
+            self.findings.say("\n".join(found.message for found in result.findings), "warning")
+            how = "Stopped by itself after" if count is None else "Ran"
+            return f"{how} {result.iterations} iteration{'s' * (result.iterations != 1)}."
+
+        return Task(work, show, [source.layer], watch, stage="preparing the PSF")
+
+    def _add(self, source: Source, role: str, image: Array, **how: Any) -> Layer:
+        look = source.look | {"contrast_limits": limits(image, high=99.95)}
+        return add_result(self.viewer, source, role, image, **look, **how)
+
+    def _preview(self, source: Source, volume: Array) -> None:
+        """The volume under way shows at every time point and channel."""
+        spatial = [axis for axis, name in enumerate(source.axes) if name in ("Z", "Y", "X", None)]
+        blurred = spatial[-volume.ndim :]
+        if volume.shape == tuple(source.data.shape[axis] for axis in blurred):
+            others = [axis for axis in range(source.data.ndim) if axis not in blurred]
+            self._previewed = self._add(source, "preview", volume, without=others)
+
+    def _remove_preview(self) -> None:
+        layer, self._previewed = self._previewed, None
+        if layer is not None and layer in self.viewer.layers:
+            self.viewer.layers.remove(layer)
+
+    def _draw(self, curves: dict[str, list[tuple[float, float]]]) -> None:
+        for name, colour in ((_SEARCH, MUTED), (_RESULT, DATA)):
+            x, y = np.reshape(list(curves[name]), (-1, 2)).T
+            self.plot.draw(name, x, y, "dashes" if name == _SEARCH else "dots", colour)
+        self.plot.show()
+
+
+def sample() -> list[LayerData]:
+    """A simulated confocal volume with its PSF, and under "detector" the true detector."""
+    from photonfit.deconvolution import simulated
+
+    rng, detector = np.random.default_rng(0), Detector(gain=2.2, offset=100.0, read_noise=3.0)
+    voxel = {"Z": 0.1, "Y": 0.05, "X": 0.05}
+    psf = psf_from_optics(
+        numerical_aperture=1.2, wavelength=580, pixel_size=list(voxel.values()), pinhole=1.0
+    )
+    z, y, x = (size // 2 for size in psf.shape)
+    psf = psf[z - 10 : z + 11, y - 10 : y + 11, x - 10 : x + 11]
+    psf = psf / psf.sum()
+    counts, _ = simulated.record(simulated.cell((44, 180, 180), rng), psf, 300, detector, rng)
+    volume = counts.round().astype(np.uint16)
+    geometry = calibrated(list(voxel), {"pixel_size": voxel})
+    options = {
+        "name": "blurred",
+        "contrast_limits": (detector.offset, limits(volume)[1]),
+        "metadata": {"detector": detector},
+    }
+    return [
+        (psf.astype(np.float32), {"name": "PSF", "visible": False, **geometry}, "image"),
+        (volume, options | geometry, "image"),
+    ]
