@@ -67,7 +67,7 @@ _SWITCHES = [
 ]
 _EXTRAS = [
     (layers.ERRORS, "Errors of brightness and rate", "One standard deviation for each pixel."),
-    (layers.LEFT_OUT, "Pixels left out, and why", "The colours are explained under Details."),
+    (layers.LEFT_OUT, "Pixels left out, and why", "The colours are explained under Checks."),
     (layers.SMOOTHED, "Smoothed rate", "The rate with its noise removed and its edges kept."),
     (layers.HALF_LIFE, "Half-life", "The time in which each pixel bleaches to one half."),
     (layers.IN_ADU, "Residuals in ADU", "Otherwise they are in standard deviations."),

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QLabel, QWidget
+from qtpy.QtWidgets import QLabel, QVBoxLayout, QWidget
 
 from photonfit.calibration import summary
 from photonfit.calibration.result import HARMLESS, Calibration
@@ -15,12 +15,14 @@ from photonfit.gui.text import Note, Table, tabbed, wrapped
 
 
 class CalibrationSummary(QWidget):
-    """What puts the numbers in doubt is always in sight. The rest is folded away."""
+    """Each finding is a line that unfolds, so that eight of them do not bury the plots."""
 
     def __init__(self) -> None:
         super().__init__()
         self.verdict, self.table, self.footnote = Note(), Table(), Note()
-        self.warnings, self.remarks, self.pixels = Note(), Note(), QLabel()
+        self.remarks, self.pixels = Note(), QLabel()
+        self.findings: list[tuple[Fold, Note]] = []
+        """Reused from fit to fit; the spare ones are hidden."""
         self.table.setToolTip(
             wrapped(
                 "Quote the 95% interval: it is what this recording supports. The bound is the "
@@ -34,7 +36,10 @@ class CalibrationSummary(QWidget):
         self.details = Fold("", details)
         self._copy: list[list[str]] = []
         stack(details, self.remarks, self.pixels)
-        stack(self, self.verdict, self.table, self.footnote, self.warnings, self.details)
+        self._folds = QVBoxLayout()
+        self._folds.setSpacing(0)
+        self._folds.addWidget(self.details)
+        stack(self, self.verdict, self.table, self.footnote).addLayout(self._folds)
 
     def show_fit(self, fit: Calibration, truth: Detector | None, notes: tuple[str, ...]) -> None:
         """Present a fit, beside the `truth` of a simulated recording; `notes` are the reader's."""
@@ -50,28 +55,37 @@ class CalibrationSummary(QWidget):
         caveat = "" if fit.bounds_apply else "Bounds in brackets do not apply here."
         self.footnote.say("\n".join(filter(None, [derived, caveat])))
 
-        # An undetermined offset leaves the model standing, but the user has to act on it.
-        quiet = HARMLESS - {"offset-undetermined"}
-        warnings = [finding.message for finding in fit.findings if finding.code not in quiet]
-        harmless = [finding.message for finding in fit.findings if finding.code in quiet]
+        self._show_findings(fit)
         halves = [summary.split_half(half) for half in fit.halves]
-        self.warnings.say("\n\n".join(warnings), "warning")
-        self.remarks.say("\n\n".join([*harmless, fit.reason, *halves, *notes]))
+        self.remarks.say("\n".join([fit.reason, *halves, *notes]))
         self.pixels.setText(_pixel_key(fit))
-        codes = [
-            finding.code.replace("-", " ") for finding in fit.findings if finding.code in quiet
-        ]
-        if fit.halves:
-            agree = all(half.agree for half in fit.halves)
-            codes.append("halves agree" if agree else "halves disagree")
-        self.details.retitle("Details" + (f": {', '.join(codes)}" if codes else ""))
+        agree = "agree" if all(half.agree for half in fit.halves) else "disagree"
+        self.details.retitle(f"Checks: the halves {agree}" if fit.halves else "Checks")
+        messages = [finding.message for finding in fit.findings]
         # Led by a layer's name, a line could be taken for a formula.
-        words = [f"Calibration of {verdict}", caveat, *warnings, *harmless, fit.reason, *halves]
+        words = [f"Calibration of {verdict}", caveat, *messages, fit.reason, *halves]
         self._copy = [*_cells(rows), [], *([line] for line in words if line)]
 
     def as_text(self) -> str:
         """The table with tabs, for a spreadsheet, and under it everything else."""
         return tabbed(self._copy)
+
+    def _show_findings(self, fit: Calibration) -> None:
+        """Those that put the model in doubt come first, and the first of them is open."""
+        findings = sorted(fit.findings, key=lambda finding: finding.code in HARMLESS)
+        while len(self.findings) < len(findings):
+            fold = Fold("", note := Note())
+            self._folds.insertWidget(len(self.findings), fold)
+            self.findings.append((fold, note))
+        for place, (fold, note) in enumerate(self.findings):
+            fold.setVisible(place < len(findings))
+            if place < len(findings):
+                finding = findings[place]
+                doubt = finding.code not in HARMLESS
+                title = finding.code.replace("-", " ")
+                fold.retitle(f"{'Warning' if doubt else 'Note'}: {title}")
+                note.say(finding.message, "warning" if doubt else "plain")
+                fold.expand(place == 0 and doubt)
 
 
 def _cells(rows: Iterable[summary.Row], truth: Detector | None = None) -> list[list[str]]:

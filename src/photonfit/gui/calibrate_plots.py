@@ -12,7 +12,7 @@ from photonfit.gui.source import Viewer
 from photonfit.gui.text import Note, wrapped
 from photonfit.inputs import Floats
 
-_HEIGHT = 165
+_HEIGHT = 180
 
 
 class CalibrationPlots(QTabWidget):
@@ -22,7 +22,7 @@ class CalibrationPlots(QTabWidget):
         super().__init__()
         self.pixel = Plot(viewer, "Frame", "Counts (ADU)", height=_HEIGHT)
         self.frames = Plot(viewer, "Frame", "Mean (ADU)", height=_HEIGHT)
-        self.variance = Plot(viewer, "Mean (ADU)", "Variance (ADU²)", height=_HEIGHT, legend="left")
+        self.variance = Plot(viewer, "Mean (ADU)", "Variance (ADU²)", height=_HEIGHT)
         self.residuals = Plot(viewer, "Residual (sd)", "Density (1/sd)", height=_HEIGHT)
         self.convergence = Plot(viewer, "Iteration", "", height=_HEIGHT, legend=None)
         self.captions: dict[Plot, Note] = {}
@@ -101,7 +101,7 @@ class CalibrationPlots(QTabWidget):
         self.convergence.draw("dots", steps, values, "dots")
         outcome = "Converged" if fit.converged else "Not converged"
         self.captions[self.convergence].say(
-            f"{outcome} after {fit.iterations} iterations."
+            f"{outcome} at iteration {fit.iterations}."
             if len(history) > 1
             else "This estimator does not iterate."
         )

@@ -29,7 +29,7 @@ def start(viewer: Viewer, sample: str) -> CalibrateWidget:
             for role in ("mean", "rate"):
                 if (layer := find_result(viewer, recording, role)) is not None:
                     layer.visible = True
-            viewer.grid.enabled = True
+            viewer.canvas.grid.enabled = True
             viewer.reset_view()
 
     widget.finished.connect(side_by_side)

@@ -1,12 +1,14 @@
 """Small plots in the viewer's theme."""
 
+import html
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 from napari.utils.theme import get_theme
 from numpy.typing import ArrayLike
 from qtpy.QtCore import QSize, Qt
-from qtpy.QtWidgets import QSizePolicy, QWidget
+from qtpy.QtWidgets import QLabel, QSizePolicy, QWidget
 
 import pyqtgraph as pg  # isort: skip  (after qtpy, so that both use the same Qt binding)
 
@@ -38,6 +40,7 @@ class Plot(QWidget):
         super().__init__()
         self._viewer = viewer
         self._curves: dict[str, Any] = {}
+        self._keys: dict[str, str] = {}
         self._canvas = pg.PlotWidget(background=None, enableMenu=False)
         self._canvas.setStyleSheet("background: transparent; border: none; padding: 0;")
         self.axes = self._canvas.getPlotItem()
@@ -47,15 +50,19 @@ class Plot(QWidget):
         # The wheel scrolls the panel; it must not zoom a plot that passes under the pointer.
         self.axes.setMouseEnabled(False, False)
         self._canvas.wheelEvent = lambda event: event.ignore()
-        self._legend = pg.LegendItem(
-            offset=(-2, 1) if legend == "right" else (6, 1), verticalSpacing=-7, labelTextSize="8pt"
+        # Above the axes, where it hides no data.
+        self._legend = QLabel()
+        self._legend.setTextFormat(Qt.TextFormat.RichText)
+        self._legend.setStyleSheet("font-size: 11px; padding: 0 4px;")
+        self._legend.setAlignment(
+            Qt.AlignmentFlag.AlignLeft if legend == "left" else Qt.AlignmentFlag.AlignRight
         )
-        self._legend.setParentItem(self.axes.getViewBox())
-        self._legend.setVisible(legend is not None)
+        self.axes.getAxis("left").logTickStrings = _log_ticks
         for side in ("bottom", "left"):
             self.axes.getAxis(side).enableAutoSIPrefix(False)
         self.label(x_label, y_label)
-        stack(self, self._canvas)
+        stack(self, self._legend, self._canvas).setSpacing(0)
+        self._legend.setVisible(legend is not None)
         self.setFixedHeight(height)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         viewer.events.theme.connect(self._apply_theme)
@@ -86,7 +93,8 @@ class Plot(QWidget):
             line = {"pen": pg.mkPen(colour, width=1.5, style=dashes), "antialias": True}
             options = {"pen": None, **dots} if style == "dots" else line
             self._curves[name] = self.axes.plot(connect="finite", **options)
-            self._legend.addItem(self._curves[name], name)
+            mark = {"line": "━", "dashes": "┅", "dots": "●"}[style]
+            self._keys[name] = f'<span style="color: {colour}">{mark}</span> {html.escape(name)}'
         xs, ys = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
         good = np.isfinite(xs) & np.isfinite(ys)
         if self.axes.ctrl.logYCheck.isChecked():
@@ -95,7 +103,8 @@ class Plot(QWidget):
             self._curves[name].setData(xs[good], ys[good])
         else:
             self._curves[name].setData(xs, np.where(good, ys, np.nan))
-        self._tidy_legend()
+        keys = (key for name, key in self._keys.items() if len(self.points(name)[0]))
+        self._legend.setText("&nbsp;&nbsp; ".join(keys))
 
     def clear(self) -> None:
         """Empty every curve."""
@@ -110,18 +119,17 @@ class Plot(QWidget):
     def sizeHint(self) -> QSize:
         return QSize(300, self.height())
 
-    def _tidy_legend(self) -> None:
-        rows = dict(zip(self._curves, self._legend.items, strict=True))
-        for name, (sample, label) in rows.items():
-            shown = len(self.points(name)[0]) > 0
-            sample.setVisible(shown)
-            label.setVisible(shown)
-
     def _apply_theme(self) -> None:
         text = get_theme(self._viewer.theme).text.as_hex()
         for side in ("bottom", "left"):
             self.axes.getAxis(side).setPen(MUTED)
             self.axes.getAxis(side).setTextPen(text)
-        self._legend.setLabelTextColor(text)
-        for _, label in self._legend.items:
-            label.setText(label.text, color=text)
+
+
+def _log_ticks(exponents: Sequence[float], scale: float, spacing: float | None) -> list[str]:
+    """pyqtgraph labels every minor tick, one over the other. These are 1, 2 and 5 at most."""
+    wanted = (1, 2, 5) if exponents and max(exponents) - min(exponents) < 2 else (1,)
+    return [
+        f"{10**x:.3g}" if abs(x) < 300 and round(10 ** (x % 1), 3) in (*wanted, 10) else ""
+        for x in exponents
+    ]

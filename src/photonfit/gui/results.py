@@ -96,8 +96,8 @@ def is_result(layer: Layer, source: Layer | None = None) -> bool:
 
 
 def show_colorbar(layer: Layer) -> None:
-    """napari's own lettering would cover much of a laptop's canvas."""
-    layer.colorbar.font_size = 8
+    """napari's own size would cover much of a laptop's canvas."""
+    layer.colorbar.size, layer.colorbar.font_size = (10, 110), 8
     layer.colorbar.visible = True
 
 

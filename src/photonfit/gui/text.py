@@ -51,6 +51,7 @@ class Table(QLabel):
             shade = ' bgcolor="#26808080"' if number % 2 else ""
             texts = [html.escape(cell).replace("\n", "<br>") for cell in row]
             texts[1:] = [f"<nobr>{text}</nobr>" for text in texts[1:]]  # only names may wrap
+            texts[0] = f"<span>{texts[0]}</span>"  # or Qt shades the text a second time
             line = "".join(
                 f"<td><b>{text}</b></td>" if number and column in bold else f"<td>{text}</td>"
                 for column, text in enumerate(texts)

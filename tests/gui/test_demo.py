@@ -1,0 +1,43 @@
+"""In a real viewer, through napari's own plugin machinery."""
+
+import napari
+import pytest
+from panels import finish
+from qtpy.QtCore import Qt
+
+from photonfit import samples
+from photonfit.gui import demo
+
+
+@pytest.fixture
+def viewer(qtbot, display):
+    opened = napari.Viewer()
+    opened.window.resize(1366, 768)
+    yield opened
+    opened.close()
+
+
+def test_the_demo_finds_the_truth_and_its_result_reopens_with_the_panel(qtbot, viewer, tmp_path):
+    widget = demo.start(viewer, "confocal")
+    finish(qtbot, widget)
+    fit, truth = widget.fit, samples.truth("confocal")
+    assert fit.model_holds
+    assert fit.detector.gain == pytest.approx(truth.gain, rel=0.01)
+    assert [row[-1] for row in widget.view.summary.table.cells[:3]] == ["True", "168", "114"]
+    qtbot.waitUntil(lambda: widget.scroller.horizontalScrollBar().maximum() == 0)
+
+    viewer.canvas.grid.enabled = False
+    viewer.reset_view()
+    canvas = viewer.window._qt_viewer.canvas.native
+    qtbot.mouseClick(canvas, Qt.MouseButton.LeftButton, pos=canvas.rect().center())
+    caption = widget.view.plots.captions[widget.view.plots.pixel]
+    qtbot.waitUntil(lambda: caption.text().startswith(("Pixel [79, ", "Pixel [80, ")))
+
+    fit.save(tmp_path / "fit.zarr")
+    viewer.window.remove_dock_widget(widget)
+    del viewer.layers[1:]
+    viewer.open(tmp_path / "fit.zarr", plugin="napari-photonfit")
+    qtbot.waitUntil(lambda: len(viewer.window.dock_widgets) == 1)
+    (reopened,) = viewer.window.dock_widgets.values()
+    assert reopened.fit.gain == fit.gain
+    assert len(reopened.view.plots.pixel.points("measured")[0]) == len(fit.light)
