@@ -2,6 +2,7 @@ import pickle
 import shutil
 import sys
 
+import numcodecs
 import numpy as np
 import pytest
 import tifffile
@@ -149,7 +150,10 @@ def test_unusable_files_say_what_is_wrong(tmp_path):
     (tmp_path / "folder").mkdir()
     zarr.create_array(tmp_path / "huge.zarr", shape=(10**6,) * 3, chunks=(1, 64, 64), dtype="u2")
     zarr.create_group(tmp_path / "group.zarr")
+    pickled = {"zarr_format": 2, "filters": [numcodecs.Pickle()]}
+    zarr.create_array(tmp_path / "pickled.zarr", shape=(5, 5, 5), dtype="u2", **pickled)
     causes = {
+        "pickled.zarr": "pickle",
         "objects.npy": "not numbers",
         "none.npy": "holds no image",
         "cut.npy": "incomplete",

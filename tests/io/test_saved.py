@@ -1,6 +1,7 @@
 import json
 import shutil
 from dataclasses import fields, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -52,6 +53,30 @@ def test_a_fit_with_nothing_optional_comes_back(tmp_path):
         curves=Curves(**empty | {"level_used": np.empty(0, bool), "history": np.empty((0, 5))}),
     )
     fit.save(tmp_path / "fit.zarr")
+    assert_same(pf.load(tmp_path / "fit.zarr"), fit)
+
+
+def test_format_version_1_opens_forever():
+    """The folder is a fit of simulated frames. Never write it anew: users hold files like it."""
+    fit = pf.load(Path(__file__).with_name("version1.zarr"))
+    assert fit.gain.value == 2.279778453155686
+    assert fit.gain.interval == (2.0453172963969912, 2.514239609914381)
+    assert (fit.brightness[5, 5], fit.rate[5, 5]) == (37.38117886020987, 0.05193137363269487)
+    assert fit.offset_map[5, 5] == 98.35060439291192
+    assert (fit.shape, fit.frame_interval, fit.left_out[-1, -1]) == ((60, 10, 12), 0.5, 1)
+    assert fit.source == Source("simulated.tif", ("T", "Y", "X"), {"Y": 0.2, "X": 0.1})
+    assert [found.code for found in fit.findings] == [
+        "pixel-maps",
+        "dark-pixels",
+        "missing-samples",
+    ]
+    assert fit.model_holds
+    assert np.isfinite(fit.mean()[:, 5, 5]).all()
+
+
+def test_a_real_fit_comes_back_bit_for_bit(tmp_path):
+    stack = pf.simulate(np.geomspace(5, 200, 99).reshape(9, 11), 0.05, 40, pf.Detector(2, 9, 3), 0)
+    (fit := pf.calibrate(np.moveaxis(stack, 0, 1), time_axis=1)).save(tmp_path / "fit.zarr")
     assert_same(pf.load(tmp_path / "fit.zarr"), fit)
 
 

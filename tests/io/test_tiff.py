@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 import struct
 import uuid
 
@@ -164,6 +165,21 @@ def test_an_ome_set_opens_from_any_file_or_its_folder_but_not_in_part(compressio
     (tmp_path / "m.ome.tif").unlink()
     with pytest.raises(pf.InputError, match="planes are missing"):
         pf.read(tmp_path / "x.ome.tif")
+
+
+def test_positions_in_files_of_their_own_can_be_picked_from_their_folder(tmp_path):
+    names = {f"pos{n}.ome.tif": uuid.UUID(int=n).urn for n in range(2)}
+    link = '<TiffData PlaneCount="6"><UUID FileName="{}">{}</UUID></TiffData>'
+    first, second = (link.format(*pair) for pair in names.items())
+    image = re.search("<Image.*</Image>", ome_xml(6, second))[0]
+    for number, (name, own) in enumerate(names.items()):
+        xml = ome_xml(6, first, own).replace("</OME>", f"{image}</OME>")
+        tifffile.imwrite(tmp_path / name, STACK + number, description=xml, metadata=None, ome=False)
+    np.testing.assert_array_equal(pf.read(tmp_path), [STACK, STACK + 1])
+    for number in range(2):
+        np.testing.assert_array_equal(pf.read(tmp_path, series=number), STACK + number, strict=True)
+    tifffile.imwrite(tmp_path / "snap.tif", STACK[0])
+    assert "snap.tif" in pf.read(tmp_path).notes[0]
 
 
 @pytest.mark.parametrize(

@@ -36,8 +36,10 @@ def open_folder(folder: Path, series: int | None) -> Stored:
         groups[_words(file)].append(file)
     frames = max(groups.values(), key=len)
     first = read_header(frames[0], series)
-    if len(files) == 1 or len({run.path for run in first.runs}) > 1:
-        return first.open(folder)
+    if len(files) == 1 or first.linked:
+        used = {run.path.resolve() for run in first.runs}
+        unused = [file for file in files if series is None and file.resolve() not in used]
+        return replace(first, notes=first.notes + _left_out(unused)).open(folder)
     others = [group for group in groups.values() if group is not frames]
     if len(frames) == 1 or any(len(group) > 1 for group in others):
         raise InputError(
@@ -55,11 +57,14 @@ def open_folder(folder: Path, series: int | None) -> Stored:
             )
         runs += header.runs
     shape, axes, notes = _numbering(frames)
-    if others:
-        names = ", ".join(group[0].name for group in others)
-        notes += (f"Left out, because not named like the frames: {names}.",)
+    notes += _left_out([group[0] for group in others])
     whole = replace(first, shape=shape + first.shape, axes=axes + first.axes, runs=tuple(runs))
     return replace(whole.open(folder), notes=first.notes + notes)
+
+
+def _left_out(files: list[Path]) -> tuple[str, ...]:
+    names = ", ".join(file.name for file in files[:5]) + ", ..." * (len(files) > 5)
+    return (f"These files are no part of the recording and were left out: {names}.",) * bool(files)
 
 
 def _words(file: Path) -> tuple[str, ...]:

@@ -92,8 +92,12 @@ def write_image(
 
 def _planes(data: Array) -> Iterator[NDArray[Any]]:
     if data.ndim == 2 or not is_lazy(data) or data.nbytes <= SLAB_BYTES:
-        slab = np.asarray(data)
-        yield from (slab[index] for index in np.ndindex(slab.shape[:-2]))
+        slab = data
+        if is_lazy(data):  # compute() would hold the chunks and their concatenation at once
+            slab = np.empty(data.shape, data.dtype)
+            data.store(slab, lock=False, scheduler="threads")
+        # Copies, so that the last plane does not keep its slab alive beside the next one.
+        yield from (slab[index].copy() for index in np.ndindex(slab.shape[:-2]))
         return
     step, chunk = SLAB_BYTES * len(data) // data.nbytes, data.chunksize[0]
     # Whole chunks where they fit: a chunk that is cut is computed once for each piece.

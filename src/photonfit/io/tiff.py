@@ -41,6 +41,8 @@ class Header:
     runs: tuple[Pages, ...]
     scales: Scales
     notes: tuple[str, ...]
+    linked: bool
+    """Whether the file is one of a set that its metadata ties together."""
 
     def open(self, path: Path) -> Stored:
         """The image, lazily."""
@@ -81,7 +83,11 @@ def read_header(path: Path, series: int | None) -> Header:
             raise InputError(f"{path} holds rescaled values ({first.kind}). Give the raw counts.")
         shape, notes = _acquired(first)
         runs = tuple(run for image in chosen for run in locate(image, math.prod(shape), path))
-        header = Header(shape, _axes(tiff, first), first.dtype, runs, scales(tiff, first), notes)
+        if first.keyframe.compression == tifffile.COMPRESSION.JPEG:
+            notes += ("The file is JPEG-compressed, which usually changes the noise.",)
+        linked = any(image.is_multifile or image.keyframe.parent is not tiff for image in found)
+        axes = _axes(tiff, first)
+        header = Header(shape, axes, first.dtype, runs, scales(tiff, first), notes, linked)
         if len(chosen) == 1:
             return header
         axis = "P" if first.kind == "ome" or "T" in header.axes else UNNAMED
