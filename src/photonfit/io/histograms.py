@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -63,6 +64,18 @@ def read_histograms(
     return array.rename(path.stem)
 
 
+def arrival_axis(names: Sequence[str | None], shape: Sequence[int]) -> int:
+    """The axis that most likely holds the bins, in a stack that need not name one H."""
+    if "H" in names:
+        return names.index("H")
+    long = [axis for axis, size in enumerate(shape) if size > 1]
+    if len(long) < 3:
+        return int(np.argmax(shape))
+    if shape[long[-3]] == shape[long[-2]] != shape[long[-1]]:  # a square image, then its bins
+        return long[-1]
+    return max(long[:-2], key=lambda axis: shape[axis])
+
+
 def _sdt(sdtfile: Any, path: Path) -> _Contents:
     """Every block of decays that has the largest one's shape and bins, as a channel."""
     import dask.array as da
@@ -99,8 +112,8 @@ def _is_decay(header: Any) -> bool:
 
 def _ptu(ptufile: Any, path: Path, keep_frames: bool) -> _Contents:
     """The photon records stay in memory; they are sorted into histograms a band at a time."""
-    import dask
     import dask.array as da
+    from dask.delayed import delayed
 
     with ptufile.PtuFile(path) as file:
         if not file.is_t3:
@@ -135,7 +148,7 @@ def _ptu(ptufile: Any, path: Path, keep_frames: bool) -> _Contents:
 
     def band(frame: int, channel: int, rows: slice) -> Array:
         shape = (rows.stop - rows.start, sizes["X"], bins)
-        return da.from_delayed(dask.delayed(decode)(frame, channel, rows), shape, np.uint32)
+        return da.from_delayed(delayed(decode)(frame, channel, rows), shape, np.uint32)
 
     bands = spans(sizes["Y"], _BAND_BYTES // (4 * sizes["X"] * bins))
     frames = [

@@ -52,7 +52,7 @@ def as_response(recording: "DataArray", channel: int | None = None) -> "DataArra
     attrs = {key: recording.attrs[key] for key in ("bin_width",) if key in recording.attrs}
     if "C" in curves.dims and bins != "C":
         if channel is None or channel >= curves.sizes["C"]:
-            channel = int(np.argmax(curves.sum(bins).values))
+            channel = int(np.argmax(curves.sum([bins]).values))
         curves = curves.isel(C=channel)
         attrs["notes"] = (f"Channel {channel} of the response was used.",)
     return curves.rename({bins: "H"}).drop_attrs().assign_attrs(attrs)

@@ -107,7 +107,7 @@ def _align(
     def component(log_lifetime: float, *shape: float) -> Floats:
         lifetime = np.exp([log_lifetime])
         curve = build(np.array(shape)).decays(lifetime, decay.period, decay.bins.stop)[0]
-        return curve[decay.bins] / max(float(curve[decay.bins].sum()), 1e-300)
+        return np.asarray(curve[decay.bins] / max(curve[decay.bins].sum(), 1e-300))
 
     def fit(shape: Floats, logs: Floats) -> CountsFit:
         count, first = logs.size, shape.size

@@ -13,7 +13,7 @@ _MISPLACED = 0.02
 
 
 def findings(
-    fit: LifetimeFit, asked: str | None, rises: bool, whole_counts: bool, sums: Floats
+    fit: LifetimeFit, asked: str | None, timed: bool, whole_counts: bool, sums: Floats
 ) -> Iterator[Finding]:
     """`asked` is the response the user chose; `sums` has the pixels' summed counts and fits."""
     good = fit.converged
@@ -30,14 +30,14 @@ def findings(
         )
     if not good.any():
         return
-    if not rises and asked in ("measured", "gaussian"):
+    if not timed and asked in ("measured", "gaussian"):
         yield Finding(
             "no_rise",
             "The summed decay shows no rising edge, so the pulse could not be timed. "
             "Short lifetimes and fractions depend on that time.",
         )
     yield from _misfit(fit, *sums)
-    unresolved = (fit.lifetime_errors > 0.5 * fit.lifetimes).any(axis=0)[good].mean()
+    unresolved = (fit.lifetime_errors > 0.5 * fit.lifetimes)[:, good].any(axis=0).mean()
     if unresolved > 0.25:
         cure = "Raise the binning" + (
             ", share or fix the lifetimes, or fit fewer components. The mean lifetime is surer."

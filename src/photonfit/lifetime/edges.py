@@ -16,7 +16,8 @@ def live_bins(decay: Floats, period: float) -> slice:
     start, stop = int(filled[0]), int(filled[-1]) + 1
     inner = decay[start:stop]
     early, later = inner[1:4].mean(), inner[4:8].mean()
-    baseline = later < 1.2 * early + 2 * np.sqrt(early) and later < 0.5 * inner.max()
+    flat = later < 1.2 * early + 2 * np.sqrt(early)
+    baseline = flat and inner[:8].max() < 0.5 * inner.max()
     # With no gap between the windows, the first bins continue the last ones.
     continued = period < 1.1 * decay.size and _too_empty(start, inner[::-1])
     if not (continued or (baseline and _too_empty(start, inner))):
@@ -35,7 +36,7 @@ def _too_empty(empty: int, beside: Floats) -> bool:
     length = max(empty, 5)
     level = np.median(np.pad(beside[:length], (0, max(length - beside.size, 0))))
     step = np.median(beside[:5])
-    return bool(min(level, step + 1) * empty > 20 or min(empty, 2) * step > 40)
+    return bool(min(level, step) * min(empty, 10) > 20 or min(empty, 2) * step > 40)
 
 
 def _partly_open(edge: Floats) -> bool:

@@ -132,7 +132,7 @@ def fit_lifetimes(
         findings=(),
         _model=setup.model,
     )
-    return replace(fit, findings=tuple(findings(fit, options.irf, setup.rises, whole_counts, sums)))
+    return replace(fit, findings=tuple(findings(fit, options.irf, setup.timed, whole_counts, sums)))
 
 
 def _shaped(values: Array, axes: int, shape: Sequence[int]) -> Any:

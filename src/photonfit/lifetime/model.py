@@ -42,9 +42,8 @@ class DecayModel:
         """The tabulated lifetimes. Outside their range the window cannot measure one."""
         longest = 4 * max(self.recorded.stop, *(tau or 0.0 for tau in self.held))
         nodes = np.exp(np.arange(math.log(1 / 8), math.log(longest), NODE_SPACING))
-        coarse = nodes[::8]
-        visible = self._decays(coarse)[:, self.window].sum(axis=1) > 1e-4
-        return nodes[nodes >= coarse[visible.argmax()]]
+        visible = self._decays(nodes[::8])[:, self.window].sum(axis=1) > 1e-4
+        return nodes[8 * int(visible.argmax()) :]
 
     def fit(self, counts: Floats, pixels: Floats) -> tuple[Maps, Floats]:
         """The maps and the sum of the fitted curves, for decays that cover the fit window.
@@ -137,7 +136,8 @@ class DecayModel:
             slopes = np.vstack(
                 [change * factor / total, fractions * (change * factor_slope + direct)]
             )
-            return np.sqrt(np.einsum("kp,pkj,jp->p", slopes, covariances[:, :-1, :-1], slopes))
+            variance: Floats = np.einsum("kp,pkj,jp->p", slopes, covariances[:, :-1, :-1], slopes)
+            return np.sqrt(np.abs(variance))
 
         fitted = np.array([tau is None for tau in self.held])[:, None]
         absent = fitted & (amplitudes == 0)

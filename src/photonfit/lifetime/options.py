@@ -105,6 +105,21 @@ def held_lifetimes(lifetimes: Any, components: Any, bin_width: float) -> tuple[L
     return tuple(entries)
 
 
+def typed_lifetimes(text: str) -> list[Lifetime] | Literal["shared"] | None:
+    """The `lifetimes` option from words such as "0.4 free"."""
+    words = text.lower().replace(", ", " ").replace(";", " ").split()
+    if words in ([], ["free"], ["shared"]):
+        return "shared" if words == ["shared"] else None
+    known: dict[str, Lifetime] = {"free": None, "shared": "shared"}
+    try:
+        return [known[word] if word in known else float(word) for word in words]
+    except ValueError as error:
+        raise InputError(
+            f"The lifetimes {text!r} must be numbers, 'shared' or 'free' with spaces between "
+            "them, such as '0.4 free'."
+        ) from error
+
+
 def fit_window(window: Any, bins: int) -> slice | None:
     """From (first bin, one past the last), either of which may be None."""
     if window is None:

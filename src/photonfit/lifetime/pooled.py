@@ -22,8 +22,8 @@ class Setup:
     model: DecayModel
     irf: str
     alignment: Alignment
-    rises: bool
-    """Whether the summed decay shows its rising edge."""
+    timed: bool
+    """Whether it is known when the pulse arrives."""
     shared_errors: Floats
     """In ns, for each component; zero if it is not shared."""
     alternatives: tuple[DecayModel, ...]
@@ -73,7 +73,10 @@ def set_up(decay: Floats, pixels: int, options: Options, job: Job) -> Setup:
     errors = np.zeros(count)
     if "shared" in options.lifetimes and decay[window].any():
         models, errors = _share(models, decay[window], pixels, options)
-    return Setup(models[0], irf, alignment, edge is not None, errors, tuple(models[1:]))
+    # A response that peaks in the first bin explains why no rise is seen.
+    at_start = irf == "measured" and abs(alignment.response.peak - seen.start) < 1
+    timed = edge is not None or at_start or options.shift is not None
+    return Setup(models[0], irf, alignment, timed, errors, tuple(models[1:]))
 
 
 def _response(

@@ -92,10 +92,10 @@ def measured(
             f"The instrument response has length {samples.size}, but the histograms have {bins} "
             "bins. Give a response over the same window, or its own bin width (irf_bin_width)."
         )
-    if step > bins / 8:
+    if step > bins / 8 or step * samples.size < 1:
         raise InputError(
-            f"The response's bins of {step * bin_width:g} ns are too wide for a window of "
-            f"{bins * bin_width:g} ns. Give irf_bin_width in ns."
+            f"The response's {samples.size} bins of {step * bin_width:g} ns do not suit a window "
+            f"of {bins * bin_width:g} ns. Give the response's bin width (irf_bin_width) in ns."
         )
     samples = _without_baseline(samples)
     impulses = _normalised((np.arange(samples.size) + 0.5) * step, samples)
@@ -127,7 +127,7 @@ def _samples(irf: object) -> Floats:
             f"The instrument response runs from {samples.min():g} to {samples.max():g}. "
             "It must have a positive peak and no negative counts."
         )
-    return samples / float(samples.max())
+    return np.asarray(samples / samples.max())
 
 
 def _without_baseline(samples: Floats) -> Floats:

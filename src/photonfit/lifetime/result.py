@@ -76,34 +76,38 @@ def summary(fit: LifetimeFit) -> list[str]:
     """The fit in a few lines."""
     good = fit.converged
     missing = ", ".join(f"{reason}: {count:,}" for reason, count in failures(fit).items())
-    lines = [f"Fitted {good.sum():,} of {good.size:,} decays" + (f" ({missing})" * bool(missing))]
+    lines = [f"Fitted {good.sum():,} of {good.size:,}" + (f" ({missing})" if missing else "")]
     if not good.any():
         return lines
-
-    def typical(values: Floats, errors: Floats) -> str:
-        value, error = float(np.median(values[good])), float(np.median(errors[good]))
-        if error == np.inf:
-            return f"{value:.2g} ± ∞"
-        return rounded(value, error) + (f" ± {rounded(error, error)}" if error else "")
-
     if good.size > 1:
         lines.append("Median value ± median error of one pixel:")
-    if len(fit.lifetimes) > 1:
-        lines += [
-            f"τ{k + 1} {typical(fit.lifetimes[k], fit.lifetime_errors[k])} ns, with "
-            f"{typical(100 * fit.fractions[k], 100 * fit.fraction_errors[k])} % of the photons"
-            for k in range(len(fit.lifetimes))
-        ]
-    name = "Mean lifetime" if len(fit.lifetimes) > 1 else "Lifetime"
     response = {
         "measured": f"Measured response, shifted by {fit.shift:.3f} ns",
-        "gaussian": f"Gaussian response at {fit.shift:.3f} ns, {fit.irf_width:.3f} ns wide (FWHM)",
+        "gaussian": f"Gaussian response at {fit.shift:.3f} ns, FWHM {fit.irf_width:.3f} ns",
         "tail": f"Tail fit, pulse at {fit.shift:.3f} ns",
     }
+    return [*lines, *values(fit), f"{response[fit.irf]}; bins {fit.window[0]} to {fit.window[1]}"]
+
+
+def values(fit: LifetimeFit) -> list[str]:
+    """The medians over the fitted pixels, of which there must be some."""
+    good, several = fit.converged, len(fit.lifetimes) > 1
+
+    def typical(estimates: Floats, errors: Floats) -> str:
+        value, error = float(np.median(estimates[good])), float(np.median(errors[good]))
+        if error in (0, np.inf):
+            return f"{value:.3g}" + (" ± ∞" if error else "")
+        return f"{rounded(value, error)} ± {rounded(error, error)}"
+
+    components = [
+        f"τ{k + 1} {typical(fit.lifetimes[k], fit.lifetime_errors[k])} ns, with "
+        f"{typical(100 * fit.fractions[k], 100 * fit.fraction_errors[k])} % of the photons"
+        for k in range(len(fit.lifetimes) if several else 0)
+    ]
+    mean = typical(fit.mean_lifetime, fit.mean_lifetime_error)
     return [
-        *lines,
-        f"{name} {typical(fit.mean_lifetime, fit.mean_lifetime_error)} ns",
+        *components,
+        f"{'Mean lifetime' if several else 'Lifetime'} {mean} ns",
         f"{np.median(fit.photons[good]):,.0f} photons, "
         f"reduced deviance {np.median(fit.reduced_deviance[good]):.2f}",
-        f"{response[fit.irf]}; bins {fit.window[0]} to {fit.window[1]}",
     ]

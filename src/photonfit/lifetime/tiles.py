@@ -62,11 +62,11 @@ def map_tiles(
     """`function` of each tile, of about `samples` counts, of `data` (..., rows, columns, bins)."""
     slabs = list(_slabs(data))
     if is_lazy(data) and (client := _cluster()) is not None:
-        import dask
+        from dask.delayed import delayed
 
         def remote(slab: Place) -> Any:
             counts, rows = _with_margin(data, slab, radius)
-            task = dask.delayed(_run_slab)(function, counts, slab, rows, radius, samples, Job())
+            task = delayed(_run_slab)(function, counts, slab, rows, radius, samples, Job())
             return client.compute(task).result()
 
         threads = max(sum(client.nthreads().values()), 1)

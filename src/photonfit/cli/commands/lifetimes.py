@@ -1,0 +1,178 @@
+"""`photonfit lifetimes`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from photonfit.cli import console, options
+from photonfit.errors import InputError
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+    from photonfit.lifetime import LifetimeFit
+
+
+def command(
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A .sdt or .ptu file, or a stack of histograms.")
+    ],
+    output: options.Output = None,
+    components: Annotated[int, Option(help="The number of exponentials: 1, 2 or 3.")] = 1,
+    irf: Annotated[
+        str | None,
+        Option(
+            help="A file with the measured response, or 'gaussian' or 'tail'. By default a "
+            "Gaussian is estimated from the rising edge; with no edge, the tail is fitted."
+        ),
+    ] = None,
+    binning: Annotated[int, Option(help="Sum a square of this odd side around each pixel.")] = 1,
+    threshold: Annotated[float, Option(help="The fewest counts to fit, after binning.")] = 20,
+    background: Annotated[
+        float | None, Option(help="Counts per bin in one pixel. By default it is fitted.")
+    ] = None,
+    lifetimes: Annotated[
+        str | None,
+        Option(help="'shared', or for each component ns, 'shared' or 'free', as in '0.4 free'."),
+    ] = None,
+    window: Annotated[
+        tuple[int, int] | None, Option(help="The first bin to fit, and one past the last.")
+    ] = None,
+    bin_width: Annotated[float | None, Option(help="In ns. By default, the file's.")] = None,
+    period: Annotated[
+        float | None, Option(help="In ns. By default the file's, else the whole histogram.")
+    ] = None,
+    shift: Annotated[
+        float | None, Option(help="Of a measured response, in ns. By default it is fitted.")
+    ] = None,
+    irf_bin_width: Annotated[
+        float | None, Option(help="Of the response, in ns, if its file does not tell.")
+    ] = None,
+    channel: Annotated[
+        int | None, Option(help="The channel to fit, from 0. By default, the brightest.")
+    ] = None,
+    axis: Annotated[
+        int | None, Option(help="The axis of a stack that holds the bins, from 0 as stored.")
+    ] = None,
+    pooled: Annotated[
+        bool, Option("--pooled", help="Fit only the decay summed over all pixels; write no maps.")
+    ] = False,
+    keep_frames: Annotated[
+        bool, Option("--keep-frames", help="Fit each frame of a .ptu scan, and not their sum.")
+    ] = False,
+    as_json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False,
+    axes: options.Axes = None,
+    series: options.Series = None,
+    workers: options.Workers = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Fit fluorescence lifetimes to photon-arrival histograms, and write their maps."""
+    from photonfit.io.lifetime_maps import write_lifetime_maps
+    from photonfit.io.responses import read_response
+    from photonfit.lifetime import fit_lifetimes
+    from photonfit.lifetime.options import typed_lifetimes
+
+    data = _histograms(file, axis, axes, series, keep_frames)
+    data, channel = _one_channel(data, channel)
+    if pooled:
+        if background is not None:
+            background *= data.size // data.sizes["H"]
+        data = data.sum([name for name in data.dims if name != "H"], dtype=float, keep_attrs=True)
+    if data.ndim == 1 and output is not None:
+        raise InputError("One decay makes no maps to write. Leave out --output, and use --json.")
+    target = options.output_path(file, output, "lifetimes", overwrite) if data.ndim > 1 else None
+    response: Any = irf
+    if irf is not None and irf not in ("gaussian", "tail"):
+        response = console.noted(read_response(irf, channel))
+    with console.progress_bar(file.name) as progress:
+        fit = fit_lifetimes(
+            data,
+            bin_width=bin_width,
+            period=period,
+            irf=response,
+            components=components,
+            background=background,
+            lifetimes=typed_lifetimes(lifetimes or ""),
+            window=window,
+            binning=binning,
+            threshold=threshold,
+            shift=shift,
+            irf_bin_width=irf_bin_width,
+            workers=workers,
+            progress=progress,
+        )
+    print(json.dumps(_as_json(fit), indent=2, allow_nan=False) if as_json else fit)
+    if target is not None:
+        names = [str(name) for name in data.dims if name != "H"]
+        write_lifetime_maps(fit, target, names, data.attrs, overwrite=overwrite)
+        console.say(f"Wrote {target}")
+
+
+def _histograms(
+    file: Path, axis: int | None, axes: str | None, series: int | None, keep_frames: bool
+) -> "DataArray":
+    """The file with its bins on an axis named H, and its rows and columns named Y and X."""
+    from photonfit import io
+    from photonfit.inputs import axis_index
+    from photonfit.io.histograms import arrival_axis, read_histograms
+
+    if keep_frames:
+        data = read_histograms(file, keep_frames=True)
+    else:
+        data = io.read_as_stored(file, axes=axes, series=series)
+    names = [str(name) for name in data.dims]
+    index = arrival_axis(names, data.shape) if axis is None else axis_index(axis, data, "--axis")
+    if "H" in names:
+        if names[index] != "H":
+            raise InputError(f"{file} has its bins on axis {names.index('H')}. Leave out --axis.")
+        return console.noted(data)
+    if axis is None:
+        console.say(f"Axis {index} ({data.shape[index]} long) was taken as the bins; see --axis.")
+    # A reader calls the last two axes Y and X. If the bins are one of those, the image moves up.
+    moved = names[index] in "YX" and len(names) > 2
+    others = [*names[:-3], "Y", "X"] if moved else names[:index] + names[index + 1 :]
+    others.insert(index, "H")
+    return type(data)(data.data, dims=others, attrs=data.attrs, name=data.name)
+
+
+def _one_channel(data: "DataArray", channel: int | None) -> tuple["DataArray", int | None]:
+    """Each detector has its own response, so channels are not fitted together."""
+    count = data.sizes.get("C", 1)
+    if channel is not None and not 0 <= channel < count:
+        raise InputError(f"--channel is {channel}, but the file has channels 0 to {count - 1}.")
+    if "C" not in data.dims:
+        return data, channel
+    if channel is None:
+        channel = int(data.sum([name for name in data.dims if name != "C"]).values.argmax())
+        console.say(f"Fitting channel {channel}, the brightest of {count}; see --channel.")
+    return data.isel(C=channel), channel
+
+
+def _as_json(fit: "LifetimeFit") -> dict[str, Any]:
+    """Medians over the fitted pixels."""
+    import numpy as np
+
+    from photonfit.lifetime.result import failures
+
+    def finite(value: Any) -> float | None:
+        return float(value) if np.isfinite(value) else None
+
+    def median(values: Any) -> Any:
+        if values.ndim > fit.converged.ndim:
+            return [median(component) for component in values]
+        return finite(np.median(values[fit.converged])) if fit.converged.any() else None
+
+    maps = ["lifetimes", "lifetime_errors", "fractions", "fraction_errors", "mean_lifetime"]
+    maps += ["mean_lifetime_error", "photons", "background", "reduced_deviance"]
+    return {
+        **{name: median(getattr(fit, name)) for name in maps},
+        "fitted": int(fit.converged.sum()),
+        "not_fitted": failures(fit),
+        "irf": fit.irf,
+        "shift": fit.shift,
+        "irf_width": finite(fit.irf_width),
+        "window": list(fit.window),
+        "findings": [{"code": item.code, "message": item.message} for item in fit.findings],
+    }

@@ -1,0 +1,144 @@
+"""Where a lifetime fit lies in the viewer: its layers, and the pixels and regions on them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from napari.layers import Labels, Shapes
+
+from photonfit.blocks import Job
+from photonfit.errors import InputError
+from photonfit.gui.results import add_result, find_result, limits
+from photonfit.gui.source import Layer, Source, Viewer
+from photonfit.inputs import Array, Bools, Floats
+from photonfit.io.lifetime_maps import named_maps
+from photonfit.lifetime import LifetimeFit, regions
+
+_OTHER = "map"
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A fit and the data behind it. A `point` is an index into the source layer."""
+
+    source: Source
+    axis: int
+    fixed: Mapping[int, int]
+    counts: Array
+    """The axes of the maps, then the bins."""
+    binning: int
+    fit: LifetimeFit
+    notes: Sequence[str]
+
+    @property
+    def axes(self) -> list[int]:
+        """The source's axes that the maps have."""
+        return [i for i in range(self.source.data.ndim) if i != self.axis and i not in self.fixed]
+
+    def holds(self, point: Sequence[int]) -> bool:
+        inside = all(0 <= point[axis] < self.source.data.shape[axis] for axis in self.axes)
+        return inside and all(point[axis] == index for axis, index in self.fixed.items())
+
+    def pixel(self, point: Sequence[int], job: Job) -> regions.Decay:
+        index = tuple(point[axis] for axis in self.axes)
+        mask, reach = np.zeros(self.counts.shape[-3:-1], bool), self.binning // 2
+        mask[tuple(slice(max(i - reach, 0), i + reach + 1) for i in index[-2:])] = True
+        counts = regions.summed(self.counts[index[:-2]], mask, job)[0]
+        return regions.of_pixel(self.fit, index, counts)
+
+    def region(self, point: Sequence[int], mask: Bools, job: Job) -> regions.Decay:
+        """In the plane nearest to `point`."""
+        shape = self.source.data.shape
+        plane = tuple(min(max(point[axis], 0), shape[axis] - 1) for axis in self.axes[:-2])
+        return regions.of_region(self.fit, *regions.summed(self.counts[plane], mask, job))
+
+
+def show_maps(viewer: Viewer, run: Run) -> None:
+    """The lifetime's colours multiply the intensity, so they keep their values and colour bar."""
+    fit, add = run.fit, _adder(viewer, run)
+    brightest = limits(fit.intensity, high=99.0)[1]
+    add("intensity", fit.intensity, unit="counts", contrast_limits=(0.0, brightest), gamma=0.6)
+    layer = add(
+        "lifetime",
+        fit.mean_lifetime,
+        unit="ns",
+        colormap="turbo",
+        contrast_limits=lifetime_range(fit),
+        blending="multiplicative",
+        colorbar=True,
+        metadata={"lifetimes": fit},
+    )
+    layer.name_overlay.visible = True  # a colour bar has no label, and the name holds the unit
+    offset = viewer.dims.ndim - run.source.data.ndim
+    if run.axis + offset in viewer.dims.displayed:  # the bins came last, and were shown as columns
+        image = [axis + offset for axis in run.axes[-2:]]
+        viewer.dims.order = (*(i for i in viewer.dims.order if i not in image), *image)
+    viewer.layers.selection.active = layer
+
+
+def show_other_map(viewer: Viewer, run: Run, name: str | None) -> None:
+    """One more layer over the lifetimes, which shows the map of this name; or none."""
+    if (earlier := find_result(viewer, run.source.layer, _OTHER)) is not None and name is None:
+        viewer.layers.remove(earlier)
+    if name is not None:
+        values, unit = named_maps(run.fit)[name]
+        _adder(viewer, run)(
+            _OTHER,
+            np.where(np.isinf(values), np.nan, values),
+            unit=f"{name}, {unit}" if unit else name,
+            colormap="viridis",
+            contrast_limits=limits(values, 1, 99),
+            colorbar=True,
+        )
+    if (lifetime := find_result(viewer, run.source.layer, "lifetime")) is not None:
+        lifetime.visible = name is None
+
+
+def lifetime_range(fit: LifetimeFit) -> tuple[float, float]:
+    """The lifetimes that nearly all photons have. Dim pixels scatter far, and hardly show."""
+    good = fit.converged
+    if not good.any():
+        return 0.0, 1.0
+    step = good.sum() // 200_000 + 1
+    values, weights = fit.mean_lifetime[good][::step], fit.photons[good][::step]
+    order = values.argsort()
+    low, high = np.interp([0.02, 0.98], weights[order].cumsum() / weights.sum(), values[order])
+    margin = max(0.1 * (high - low), 0.01 * high)
+    return max(float(low - margin), 0.0), float(high + margin)
+
+
+def region_mask(run: Run, layer: Layer | None, point: Sequence[int]) -> Bools:
+    """The pixels of a plane under a layer's selected label or selected shapes (else all shapes)."""
+    shape = run.counts.shape[-3:-1]
+    if layer is None:
+        return np.ones(shape, bool)
+    # Three pixels fix the mapping from the plane to the other layer's own coordinates.
+    corners = np.tile(np.array(point, float), (3, 1))
+    corners[:, run.axes[-2:]] = [[0, 0], [1, 0], [0, 1]]
+    origin, *ends = (_on(layer, run.source.layer.data_to_world(corner)) for corner in corners)
+    steps = np.array(ends) - origin
+    mask = np.zeros(shape, bool)
+    if isinstance(layer, Labels):
+        labels = layer.data[0] if layer.multiscale else layer.data
+        where = np.floor(np.moveaxis(np.indices(shape), 0, -1) @ steps + origin + 0.5).astype(int)
+        inside = ((where >= 0) & (where < labels.shape)).all(axis=-1)
+        mask[inside] = np.asarray(labels)[tuple(where[inside].T)] == layer.selected_label
+    elif chosen := sorted(layer.selected_data) or list(range(layer.nshapes)):
+        outlines = [(layer.data[i] - origin) @ np.linalg.pinv(steps) for i in chosen]
+        flat = Shapes(outlines, shape_type=[layer.shape_type[i] for i in chosen])
+        mask = flat.to_labels(shape) > 0
+    if not mask.any():
+        raise InputError(
+            f"The layer {layer.name} marks no pixel of this plane. Draw a shape, or select a "
+            "label that is painted."
+        )
+    return mask
+
+
+def _adder(viewer: Viewer, run: Run) -> Callable[..., Layer]:
+    return partial(add_result, viewer, run.source, without=[run.axis], fixed=run.fixed)
+
+
+def _on(layer: Layer, world: Sequence[float]) -> Floats:
+    return np.array(layer.world_to_data((*[0.0] * layer.ndim, *world)), dtype=float)
