@@ -78,6 +78,10 @@ class Problem:
         mean = blurred + (extra[at] if isinstance(extra, np.ndarray) else extra)
         if self.model != "gaussian":
             np.maximum(mean, self.resolution, out=mean)
+        if self.model == "gaussian-scaled":
+            # This likelihood has no bound as μ goes to zero, and its residual would grow until
+            # its rounding errors swamp every other voxel.
+            np.maximum(mean, self.operator.faint * np.maximum(counts, 1), out=mean)
         difference = counts - mean
         if self.model == "poisson":
             residual = difference / mean

@@ -1,5 +1,6 @@
 """The Deconvolve widget and its sample."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,7 @@ class DeconvolveWidget(ToolWidget):
         self.results.addWidget(self.plot)
         self.plot.hide()
         self._previewed: Layer | None = None
+        self._next_preview = 0.0
         self.finished.connect(self._remove_preview)
 
     def prepare(self) -> Task[Deconvolution]:
@@ -113,9 +115,12 @@ class DeconvolveWidget(ToolWidget):
             if not latest:
                 return None
             state = latest.pop()
-            self._draw(curves)
-            if state.preview is not None:
-                self._preview(source, state.preview)
+            # Redrawing holds the interpreter's lock, so it gets a small share of the time only.
+            if (began := time.monotonic()) >= self._next_preview:
+                self._draw(curves)
+                if state.preview is not None:
+                    self._preview(source, state.preview)
+                self._next_preview = began + max(0.4, 8 * (time.monotonic() - began))
             return f"Iteration {state.values['iteration'] + 1:.0f}"
 
         def show(result: Deconvolution) -> str:
@@ -140,7 +145,10 @@ class DeconvolveWidget(ToolWidget):
         """The volume under way shows at every time point and channel."""
         spatial = [axis for axis, name in enumerate(source.axes) if name in ("Z", "Y", "X", None)]
         blurred = spatial[-volume.ndim :]
-        if volume.shape == tuple(source.data.shape[axis] for axis in blurred):
+        if self._previewed is not None and self._previewed.data.shape == volume.shape:
+            self._previewed.data = volume
+            self._previewed.contrast_limits = limits(volume, high=99.95)
+        elif volume.shape == tuple(source.data.shape[axis] for axis in blurred):
             others = [axis for axis in range(source.data.ndim) if axis not in blurred]
             self._previewed = self._add(source, "preview", volume, without=others)
 
@@ -168,7 +176,7 @@ def sample() -> list[LayerData]:
     z, y, x = (size // 2 for size in psf.shape)
     psf = psf[z - 10 : z + 11, y - 10 : y + 11, x - 10 : x + 11]
     psf = psf / psf.sum()
-    counts, _ = simulated.record(simulated.cell((44, 180, 180), rng), psf, 300, detector, rng)
+    counts, _ = simulated.record(simulated.cell((36, 148, 148), rng), psf, 200, detector, rng)
     volume = counts.round().astype(np.uint16)
     geometry = calibrated(list(voxel), {"pixel_size": voxel})
     options = {

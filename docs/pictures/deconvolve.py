@@ -1,0 +1,16 @@
+"""The picture in deconvolve.md."""
+
+from screenshot import run, save, window
+
+
+def deconvolve():
+    with window() as viewer:
+        viewer.open_sample("napari-photonfit", "blurred")
+        run(viewer, "Deconvolve")
+        viewer.grid.enabled, viewer.grid.stride = True, -1
+        viewer.reset_view()
+        save(viewer, "deconvolve")
+
+
+if __name__ == "__main__":
+    deconvolve()

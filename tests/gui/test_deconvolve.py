@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from napari.components import ViewerModel
+
+import photonfit as pf
+from photonfit.deconvolution import psf_from_optics
+from photonfit.gui.deconvolve import DeconvolveWidget, sample
+
+PSF = psf_from_optics(numerical_aperture=1.4, wavelength=520, pixel_size=(0.08, 0.08))
+SERIES = np.random.default_rng(0).poisson(30, (3, 40, 50))
+
+
+def opened(qtbot, viewer):
+    widget = DeconvolveWidget(viewer)
+    qtbot.addWidget(widget)
+    return widget
+
+
+def finish(qtbot, widget):
+    widget.run()
+    qtbot.waitUntil(lambda: widget.state != "running", timeout=120_000)
+    return widget.state
+
+
+def series_viewer():
+    viewer = ViewerModel()
+    viewer.add_image(SERIES, name="series", axis_labels=("T", "Y", "X"), scale=(1, 0.08, 0.08))
+    return viewer
+
+
+def test_the_sample_runs_as_it_is_opened(qtbot):
+    viewer = ViewerModel()
+    for data, options, _ in sample():
+        viewer.add_image(data[:, :64, :64], **options)
+    widget = opened(qtbot, viewer)
+    assert finish(qtbot, widget) == "done"
+    assert [layer.name for layer in viewer.layers] == ["PSF", "blurred", "blurred deconvolved"]
+    _, source, result = viewer.layers
+    assert result.data.max() > 1.5 * source.data.max()
+    np.testing.assert_array_equal(result.scale, source.scale)
+    assert len(widget.plot.points("result")[0]) == result.metadata["iterations"]
+    assert not widget.findings.text()
+
+
+def test_the_optics_use_the_scale_of_the_layer(qtbot):
+    viewer = series_viewer()
+    widget = opened(qtbot, viewer)
+    assert finish(qtbot, widget) == "failed"
+    assert "no layer with a PSF" in widget.status.text()
+    widget.psf.kind.value, widget.iterations.value = "optics", "4"
+    widget.psf.aperture.value, widget.psf.wavelength.value = "1.4", "520"
+    assert finish(qtbot, widget) == "done"
+    np.testing.assert_allclose(
+        viewer.layers[-1].data, pf.deconvolve(SERIES, PSF, iterations=4).image, rtol=1e-5
+    )
+
+
+def test_a_preview_shows_during_the_run_and_goes_on_cancel(qtbot):
+    viewer = series_viewer()
+    viewer.add_image(PSF, name="psf")
+    widget = opened(qtbot, viewer)
+    widget.iterations.value = "1000000"
+    widget.run()
+    qtbot.waitUntil(lambda: "series preview" in viewer.layers, timeout=60_000)
+    assert viewer.layers["series preview"].data.shape == (40, 50)
+    widget.cancel()
+    assert [layer.name for layer in viewer.layers] == ["series", "psf"]
+
+
+@pytest.mark.parametrize(("psf", "count", "words"), [(-PSF, "", "negative"), (PSF, "2.5", "whole")])
+def test_bad_input_is_shown_in_the_panel(qtbot, psf, count, words):
+    viewer = series_viewer()
+    viewer.add_image(psf, name="psf")
+    widget = opened(qtbot, viewer)
+    widget.iterations.value = count
+    assert finish(qtbot, widget) == "failed"
+    assert words in widget.status.text()
