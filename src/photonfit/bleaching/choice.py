@@ -16,7 +16,7 @@ METHODS = {
     "pixel": "each pixel's own rate",
     "exponential": "one exponential for the whole frame",
     "two-exponentials": "two exponentials for the whole frame",
-    "ratio": "the ratio of the frame means",
+    "ratio": "the ratio of the means of whole frames",
 }
 AGAINST_PIXELS = {
     "motion": "the specimen moves or changes",
@@ -76,7 +76,7 @@ def choose(stack: Array, fit: Calibration | Detector, method: str, job: Job) -> 
         curve = curves.fitted_curve(levels, used, 1 if chosen == "exponential" else 2)
         if (off := curves.misfit(levels, curve, used)) > 0.03:
             notes.append(f"The frame means depart from the fitted curve by up to {off:.0%}.")
-    start = curve[np.argmax(used)]
+    start = _first_level(curve, used)
     usable = (curve > 0) & (used | (levels > UNLIT * start))
     factors = np.divide(start, curve, out=np.ones(len(curve)), where=usable)
     rate, times = np.broadcast_to(0.0, shape), np.zeros(len(curve))
@@ -84,7 +84,7 @@ def choose(stack: Array, fit: Calibration | Detector, method: str, job: Job) -> 
 
 
 def _by_pixel(fit: Calibration, offset: Floats, notes: list[str], job: Job) -> Correction:
-    light = fit.light / fit.light[np.argmax(fit.frames_used)]
+    light = fit.light / _first_level(fit.light, fit.frames_used)
     usable = (light > 0) & (fit.frames_used | (light > UNLIT))
     factors = np.divide(1, light, out=np.ones(len(light)), where=usable)
     times = np.where(usable, np.maximum(fit.times - 1, 0), 0.0)
@@ -92,6 +92,11 @@ def _by_pixel(fit: Calibration, offset: Floats, notes: list[str], job: Job) -> C
     if not rate.any():
         notes = ["The calibration found no bleaching, so there is no decay to undo."]
     return Correction("pixel", offset, rate, times, factors, (*notes, *_unlit_notes(usable)))
+
+
+def _first_level(levels: Floats, used: Bools) -> float:
+    """That of the first frame as bright as the first used: a half-open shutter does not count."""
+    return float(levels[np.argmax(levels >= levels[np.argmax(used)])])
 
 
 def _with_gaps_closed(rate: Floats) -> Floats:

@@ -31,11 +31,12 @@ class Auto:
             better = wiener.refine(_binned(counts), coarse, depth, job.part(job.stage, 0.4, 0.55))
             pilot = pilot + _unbinned(better - coarse, counts.shape)
         result = wiener.refine(counts, pilot, depth, job.part(job.stage, 0.55, 1.0))
-        return _with_total(_with_local_totals(result, pilots[0]), counts)
+        return _with_local_totals(result, counts)
 
 
 def _pilot(pieces: Singles, plan: Plan | None, job: Job) -> tuple[Singles, Plan]:
-    return haar.shrink(pieces, blend, [LEVELS] * (pieces.ndim - 1), plan, job, smoothest_axes)
+    depth = [LEVELS + 2] if pieces.ndim == 2 else [LEVELS] * (pieces.ndim - 1)
+    return haar.shrink(pieces, blend, depth, plan, job, smoothest_axes)
 
 
 def _depth(leading: Sequence[int], plan: Plan) -> list[int]:
@@ -82,13 +83,14 @@ def _with_total(estimate: Singles, counts: Singles) -> Singles:
     return estimate + size
 
 
-def _with_local_totals(estimate: Singles, pilot: Singles) -> Singles:
-    """Give each neighbourhood the pilot's total.
+def _with_local_totals(estimate: Singles, counts: Singles) -> Singles:
+    """Give each neighbourhood of each frame the photons that were counted there.
 
-    Filtering on the scale of the square root takes about 1% from sparse bright structures.
+    Filtering on the scale of the square root takes about 1% from sparse bright structures,
+    and averaging over time would flatten a faint flash or the start of a decay.
     """
     size, shape = np.abs(estimate) + np.float32(1e-6), estimate.shape
-    lost, held = pilot - estimate, size
+    lost, held = counts - estimate, size
     for axis in (-2, -1):
         edges = np.arange(0, shape[axis], CELL)
         lost, held = (np.add.reduceat(data, edges, axis) for data in (lost, held))

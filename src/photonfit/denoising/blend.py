@@ -6,6 +6,7 @@ estimate needs to perturb only (y, t), and the best weights solve a linear syste
 linear expansion of thresholds of Luisier, Vonesch, Blu and Unser.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -54,8 +55,27 @@ def smoothest_axes(sums: Singles, shifts: dict[int, int]) -> tuple[int, ...]:
 
 
 def _surroundings(band: Band) -> tuple[Singles, Singles, Singles]:
-    """The difference that the coarser scale predicts, and the excess energy over the noise of
-    the neighbouring differences and of the predictions."""
+    """The difference that the surroundings predict, and the excess energy over the noise of the
+    neighbouring differences and of the predictions."""
+    between_frames = max(band.axes) < band.y.ndim - 2
+    slope = _shared_change(band) if between_frames else _coarser_difference(band)
+    own, coarse = np.empty_like(slope), np.empty_like(slope)
+    _excess(band.y.reshape(-1), band.t.reshape(-1), own.reshape(-1))
+    _excess(slope.reshape(-1), band.t.reshape(-1), coarse.reshape(-1))
+    near, cells = own, 1
+    for axis in range(1, slope.ndim):
+        if slope.shape[axis] > (step := band.extent[axis]):
+            near, cells = _three(near, axis, step), 3 * cells
+            if not between_frames:  # the neighbours' shared change holds this very difference
+                coarse = _three(coarse, axis, step)
+    near -= own
+    near *= np.float32(0.18 / math.sqrt(2 * cells))
+    coarse *= np.float32(0.15 / math.sqrt(2 if between_frames else 2 * cells))
+    return slope, near, coarse
+
+
+def _coarser_difference(band: Band) -> Singles:
+    """The same difference of the neighbouring sums, scaled to the noise of `band.y`."""
     slope = band.t
     for axis in band.axes:
         step = band.extent[axis]
@@ -65,18 +85,20 @@ def _surroundings(band: Band) -> tuple[Singles, Singles, Singles]:
             np.subtract(before, after, out=wider[cut(axis, step, -step)])
         slope = wider
     slope *= np.float32(0.5 ** (len(band.axes) / 2))
-    own, coarse = np.empty_like(slope), np.empty_like(slope)
-    _excess(band.y.reshape(-1), band.t.reshape(-1), own.reshape(-1))
-    _excess(slope.reshape(-1), band.t.reshape(-1), coarse.reshape(-1))
-    near, cells = own, 1
-    for axis in range(1, slope.ndim):
-        if slope.shape[axis] > (step := band.extent[axis]):
-            near, coarse = _three(near, axis, step), _three(coarse, axis, step)
-            cells *= 3
-    near -= own
-    near *= np.float32(0.18 / math.sqrt(2 * cells))
-    coarse *= np.float32(0.15 / math.sqrt(2 * cells))
-    return slope, near, coarse
+    return slope
+
+
+def _shared_change(band: Band) -> Singles:
+    """How the 80 neighbours in the frame change, scaled to the noise of `band.y`.
+
+    Bleaching, flicker and activity are too faint to see in one pixel, and would be flattened.
+    """
+    size = np.abs(band.t)
+    change, total = band.y, size
+    for axis, reach in itertools.product((band.y.ndim - 2, band.y.ndim - 1), (1, 3)):
+        if size.shape[axis] > (step := reach * band.extent[axis]):
+            change, total = _three(change, axis, step), _three(total, axis, step)
+    return np.asarray((change - band.y) * (9 * size / (np.abs(total - size) + 9)))
 
 
 def _three(data: Singles, axis: int, step: int) -> Singles:

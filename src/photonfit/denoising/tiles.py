@@ -26,7 +26,7 @@ SMALL = 2**18
 """Images up to this size are shared among the threads whole."""
 PIECE, PIECES = 400_000, 6
 """The parameters of a tiled image are fitted to this many pieces of this many samples."""
-HALOS = {1: (256,), 2: (64, 64), 3: (8, 24, 24), 4: (4, 4, 16, 16)}
+HALOS = {1: (1024,), 2: (64, 64), 3: (8, 24, 24), 4: (4, 4, 16, 16)}
 """Beyond these distances a sample's influence is far below the noise that is left."""
 LARGEST = 1e12
 """Photons in a sample. Squared sums of more would overflow single precision."""
@@ -88,8 +88,9 @@ class Tiling:
         meta = np.empty((0,) * data.ndim, np.float32)
         if math.prod(shape) <= TILE:
             return data.rechunk(chunks).map_blocks(self._block, None, meta=meta)
-        pieces = da.stack([data[(..., *piece)] for piece in _pieces(shape)], axis=split)
-        parameters = pieces.rechunk((1,) * split + (-1,) * (self.ndim + 1)).map_blocks(
+        whole = (1,) * split + (-1,) * self.ndim
+        pieces = da.stack([data[(..., *piece)].rechunk(whole) for piece in _pieces(shape)], split)
+        parameters = pieces.rechunk((*whole, -1)).map_blocks(
             self._fit_boxed, drop_axis=split, chunks=(1,) * data.ndim, meta=meta.astype(object)
         )
         halos = enumerate(HALOS[self.ndim], split)

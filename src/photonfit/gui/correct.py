@@ -8,10 +8,10 @@ from photonfit.bleaching.correction import NOT_POISSON, corrected
 from photonfit.blocks import Job, ProgressCallback
 from photonfit.calibration.result import Calibration
 from photonfit.denoising.tiles import stays_lazy
-from photonfit.detector import as_detector
 from photonfit.errors import InputError
 from photonfit.gui.chooser import DetectorChooser
 from photonfit.gui.fields import LayerChoice
+from photonfit.gui.lineage import Chosen
 from photonfit.gui.plots import DATA, FIT, Plot
 from photonfit.gui.results import add_result, role_of
 from photonfit.gui.source import Source, Viewer
@@ -58,15 +58,16 @@ class CorrectWidget(ToolWidget):
     def prepare(self) -> Task[tuple[Array, Correction, list[Floats]]]:
         self.doubt.say("")
         self.plot.hide()
-        source, fit, method = self.image.source(), self.detector.read(), self.method.value
-        notes = []
+        source, method = self.image.source(), self.method.value
+        chosen = Chosen.read(self.detector, source)
+        fit, notes = chosen.fit, []
         if isinstance(fit, Calibration):
             if role_of(source.layer) in ("corrected", "converted"):
                 raise InputError(
                     f"The calibration does not describe {source.name}, which is "
                     f"{role_of(source.layer)} already. Choose the raw or the denoised layer."
                 )
-            fixed, time = self._held(source, fit), fit.time_axis
+            fixed, time = self._held(source, fit, chosen.fixed), fit.time_axis
             if fit.source.name and not source.name.startswith(fit.source.name.split(".")[0]):
                 notes.append(f"The rates are those of {fit.source.name}. Is this the same series?")
         else:
@@ -82,8 +83,7 @@ class CorrectWidget(ToolWidget):
 
         def show(outcome: tuple[Array, Correction, list[Floats]]) -> str:
             result, correction, means = outcome
-            stored = {} if fit is None else {"detector": as_detector(fit)}
-            how = {"fixed": fixed, "metadata": stored, **source.look}
+            how = {"fixed": fixed, "metadata": chosen.metadata, **source.look}
             add_result(self.viewer, source, "corrected", result, **how)
             self.doubt.say("\n".join([*correction.notes, *notes]), "warning")
             for name, mean, colour in zip(("before", "after"), means, (DATA, FIT), strict=False):
@@ -93,12 +93,12 @@ class CorrectWidget(ToolWidget):
 
         return Task(work, show, [source.layer])
 
-    def _held(self, source: Source, fit: Calibration) -> dict[int, int]:
+    def _held(self, source: Source, fit: Calibration, known: dict[int, int]) -> dict[int, int]:
         """The axes to hold at one index so that the layer is the stack that was calibrated."""
         shape = source.data.shape
         separate = source.fix(self.viewer, _separate(source))
         single = {axis: 0 for axis, size in enumerate(shape) if size == 1}
-        for fixed in ({}, self.detector.fixed(), separate, separate | single):
+        for fixed in ({}, known, separate, separate | single):
             left = tuple(size for axis, size in enumerate(shape) if axis not in fixed)
             if left == fit.shape and all(axis < len(shape) for axis in fixed):
                 return fixed

@@ -8,11 +8,11 @@ from photonfit.blocks import Job, ProgressCallback
 from photonfit.denoising import LocalLikelihood, Skellam, chosen_scales, denoise
 from photonfit.denoising.check import noise_doubt
 from photonfit.denoising.tiles import stays_lazy
-from photonfit.detector import as_detector
 from photonfit.errors import InputError
 from photonfit.gui.chooser import DetectorChooser
 from photonfit.gui.fields import LayerChoice, NumberEdit
 from photonfit.gui.form import set_visible
+from photonfit.gui.lineage import Chosen
 from photonfit.gui.results import add_result, role_of
 from photonfit.gui.source import Source, Viewer
 from photonfit.gui.text import Note
@@ -104,7 +104,9 @@ class DenoiseWidget(ToolWidget):
 
     def prepare(self) -> Task[tuple[Array, Array | None, str | None]]:
         self.doubt.say("")
-        source, detector, method = self.image.source(), self.detector.read(), self._method()
+        source, method = self.image.source(), self._method()
+        chosen = Chosen.read(self.detector, source)
+        detector = chosen.fit
         if role_of(source.layer) == "corrected":
             raise InputError(
                 f"{source.name} is bleach-corrected, so its noise is no longer Poisson. "
@@ -136,9 +138,14 @@ class DenoiseWidget(ToolWidget):
                     "colorbar": True,
                 }
                 add_result(self.viewer, source, "window length", scales, unit="pixels", **look)
-            stored = {} if detector is None else {"detector": as_detector(detector)}
-            add_result(self.viewer, source, "denoised", result, metadata=stored, **source.look)
-            self.doubt.say(doubt or "", "warning")
+            add_result(
+                self.viewer, source, "denoised", result, metadata=chosen.metadata, **source.look
+            )
+            notes = [doubt] if doubt else []
+            for axis, index in chosen.channel(source).items():
+                if source.data.shape[axis] > 1:
+                    notes.append(f"Channel {index}'s detector values were used for all channels.")
+            self.doubt.say("\n".join(notes), "warning")
             if options["lazy"]:
                 return "The result is too large for memory: it is computed as you look at it."
             return "Denoised."

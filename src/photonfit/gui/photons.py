@@ -9,6 +9,7 @@ from photonfit.detector import Detector, as_detector
 from photonfit.errors import InputError
 from photonfit.gui.chooser import DetectorChooser
 from photonfit.gui.fields import LayerChoice
+from photonfit.gui.lineage import Chosen
 from photonfit.gui.results import add_result, role_of
 from photonfit.gui.source import Viewer
 from photonfit.gui.text import Note
@@ -30,16 +31,11 @@ class PhotonsWidget(ToolWidget):
 
     def prepare(self) -> Task[Array]:
         self.doubt.say("")
-        source, chosen = self.image.source(), self.detector.read()
+        source = self.image.source()
         if role_of(source.layer) == "converted":
             raise InputError(f"{source.name} is in photons already. Choose a layer in ADU.")
-        detector = as_detector(chosen)
-        # A calibration of one channel says nothing about the others.
-        fixed = {
-            axis: index
-            for axis, index in self.detector.fixed().items()
-            if axis < source.data.ndim and source.axes[axis] == "C"
-        }
+        chosen = Chosen.read(self.detector, source)
+        detector, fixed = as_detector(chosen.fit), chosen.channel(source)
         counts = source.named(fixed).data
 
         def work(progress: ProgressCallback) -> Array:
@@ -59,8 +55,8 @@ class PhotonsWidget(ToolWidget):
                 # With this, the other tools still know the layer's read noise.
                 metadata={"detector": Detector(1.0, 0.0, detector.read_noise / detector.gain)},
             )
-            if isinstance(chosen, Calibration):
-                self.doubt.say(" ".join(offset_notes(chosen, "The photon count")), "warning")
+            if isinstance(chosen.fit, Calibration):
+                self.doubt.say(" ".join(offset_notes(chosen.fit, "The photon count")), "warning")
             return "Converted. Read noise makes some values negative; they are not clipped."
 
         return Task(work, show, [source.layer])

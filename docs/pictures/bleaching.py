@@ -1,0 +1,20 @@
+"""The picture in bleaching.md."""
+
+from screenshot import run, save, window
+
+
+def bleaching():
+    with window() as viewer:
+        raw = viewer.open_sample("napari-photonfit", "confocal")[0]
+        viewer.window.remove_dock_widget(run(viewer, "Calibrate"))
+        viewer.layers.selection.active = raw
+        viewer.window.remove_dock_widget(run(viewer, "Denoise"))
+        run(viewer, "Correct bleaching")
+        for layer in viewer.layers[:-1]:
+            layer.visible = False
+        viewer.dims.set_current_step(0, len(raw.data) - 1)
+        save(viewer, "bleaching")
+
+
+if __name__ == "__main__":
+    bleaching()

@@ -1,0 +1,37 @@
+"""A restored layer remembers its calibration, so that the next tool in the chain finds it."""
+
+from typing import Any, NamedTuple
+
+from photonfit.calibration.result import Calibration
+from photonfit.detector import Detector, as_detector
+from photonfit.gui.chooser import STORED, DetectorChooser
+from photonfit.gui.source import Source
+
+_KEY = "restored_with"
+
+
+class Chosen(NamedTuple):
+    """What a `DetectorChooser` stands for."""
+
+    fit: Calibration | Detector | None
+    fixed: dict[int, int]
+    """The axes that the calibration was made at one index of."""
+
+    @classmethod
+    def read(cls, chooser: DetectorChooser, source: Source) -> "Chosen":
+        earlier = source.layer.metadata.get(_KEY)
+        if chooser.choice.value == STORED and isinstance(earlier, cls):
+            return earlier
+        return cls(chooser.read(), chooser.fixed())
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """For a result in the units of its source."""
+        return {} if self.fit is None else {"detector": as_detector(self.fit), _KEY: self}
+
+    def channel(self, source: Source) -> dict[int, int]:
+        """The one channel that the calibration is of. The others may well have another gain."""
+        axis = source.axis("C")
+        if axis is None or axis not in self.fixed:
+            return {}
+        return {axis: min(self.fixed[axis], source.data.shape[axis] - 1)}

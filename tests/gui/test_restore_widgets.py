@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from napari.components import ViewerModel
+from scenes import quadrants
+
+import photonfit as pf
+from photonfit.gui.calibrate import CalibrateWidget
+from photonfit.gui.chooser import TYPED
+from photonfit.gui.correct import CorrectWidget
+from photonfit.gui.denoise import DenoiseWidget
+from photonfit.gui.photons import PhotonsWidget
+
+CAMERA = pf.Detector(2.2, 100.0, 3.0)
+LABELS, BRIGHTNESS, RATE = quadrants(32)
+STACK = pf.simulate(3 * BRIGHTNESS, RATE, 60, CAMERA, rng=0)
+
+
+@pytest.fixture
+def viewer():
+    return ViewerModel()
+
+
+@pytest.fixture
+def run(qtbot, viewer):
+    def run(kind, layer, *, typed=False, state="done", **values):
+        widget = kind(viewer)
+        qtbot.addWidget(widget)
+        widget.image.value = layer
+        if typed:
+            widget.detector.choice.value = TYPED
+            for name in ("gain", "offset", "read_noise"):
+                getattr(widget.detector, name).put(getattr(CAMERA, name))
+        for name, value in values.items():
+            getattr(widget, name).value = value
+        widget.run()
+        qtbot.waitUntil(lambda: widget.state != "running", timeout=120_000)
+        assert widget.state == state, widget.status.text()
+        return widget
+
+    return run
+
+
+def test_the_chain_finds_the_calibration_by_itself(viewer, run):
+    raw = viewer.add_image(STACK, name="raw", scale=(1, 0.1, 0.1))
+    run(CalibrateWidget, raw)
+    fit = viewer.layers[-1].metadata["calibration"]
+    assert run(DenoiseWidget, raw).doubt.text() == ""
+    denoised = viewer.layers["raw denoised"]
+    np.testing.assert_array_equal(denoised.data, pf.denoise(STACK, fit))
+    np.testing.assert_array_equal(denoised.scale, raw.scale)
+    widget = run(CorrectWidget, denoised)
+    assert "own rate" in widget.status.text()
+    assert "Poisson" in widget.status.text()
+    after = widget.plot.points("after")[1]
+    assert after[-1] == pytest.approx(after[0], rel=0.02)
+    level = viewer.layers["raw denoised corrected"]
+    run(PhotonsWidget, level)
+    assert viewer.layers[-1].data[-1, LABELS == 3].mean() == pytest.approx(176, rel=0.05)
+    assert "Denoise the raw" in run(DenoiseWidget, level, state="failed").status.text()
+
+
+def test_local_likelihood_shows_its_scales(viewer, run):
+    raw = viewer.add_image(STACK[0], name="raw")
+    run(DenoiseWidget, raw, typed=True, method="local-likelihood", scales=True, windows="line")
+    lengths = viewer.layers["raw window length (pixels)"].data
+    assert lengths[14:18].mean() < lengths[:4].mean()
+
+
+def test_channels_are_denoised_apart_and_corrected_one_at_a_time(viewer, run):
+    data = np.stack([STACK[:12], STACK[-12:]], axis=1)
+    raw = viewer.add_image(data, name="raw", axis_labels=("T", "C", "Y", "X"))
+    run(DenoiseWidget, raw, typed=True, method="haar-fisz")
+    expected = pf.denoise(STACK[-12:], CAMERA, method="haar-fisz")
+    np.testing.assert_array_equal(viewer.layers[-1].data[:, 1], expected)
+    viewer.dims.set_point(1, 1)
+    assert "no rate map" in run(CorrectWidget, raw, typed=True).doubt.text()
+    np.testing.assert_allclose(viewer.layers[-1].data[0, 0], STACK[-12], rtol=1e-6)
+
+
+def test_raw_counts_taken_as_photons_raise_a_doubt(viewer, run):
+    raw = viewer.add_image(pf.simulate(np.full((64, 64), 5), 0, 1, CAMERA, rng=0)[0])
+    assert "Check the gain" in run(DenoiseWidget, raw).doubt.text()
+
+
+def test_photons_are_not_clipped_and_keep_their_read_noise(viewer, run):
+    raw = viewer.add_image(np.uint16([[89, 100], [111, 122]]), name="raw")
+    run(PhotonsWidget, raw, typed=True)
+    photons = viewer.layers["raw converted (photons)"]
+    np.testing.assert_allclose(photons.data, [[-5, 0], [5, 10]], atol=1e-5)
+    assert photons.metadata["detector"] == pf.Detector(1, 0, 3 / 2.2)
+    assert "already" in run(PhotonsWidget, photons, state="failed").status.text()
+
+
+def test_a_single_image_cannot_be_corrected(viewer, run):
+    widget = run(CorrectWidget, viewer.add_image(STACK[0]), state="failed")
+    assert "time series" in widget.status.text()

@@ -1,0 +1,41 @@
+"""Known truths for the tests and benchmarks of denoising and bleach correction."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+
+def cells(size=128, blur=1.5, seed=0):
+    """Simulated filaments, spots and nuclei on a dark ground, with a peak of about one."""
+    rng, image = np.random.default_rng(seed), np.zeros((size, size))
+    for _ in range(size // 18):
+        angle = rng.uniform(0, 2 * np.pi) + rng.normal(0, 0.004) * np.arange(500)
+        path = rng.uniform(0, size, (2, 1)) + 0.4 * np.cumsum([np.sin(angle), np.cos(angle)], 1)
+        inside = path[:, ((path >= 0) & (path < size)).all(axis=0)].astype(int)
+        np.add.at(image, tuple(inside), rng.uniform(0.4, 1))
+    image[tuple(rng.integers(0, size, (2, size // 4)))] += rng.uniform(5, 20, size // 4)
+    for centre in rng.uniform(0, size, (3, 2, 1, 1)):
+        image += 0.3 * (np.hypot(*(np.indices(image.shape) - centre)) < size / 8)
+    image = gaussian_filter(image, blur)
+    return image / image.max() + 0.01
+
+
+def quadrants(size=64):
+    """Labels, brightness and rate of four regions: dim or bright, with rates sevenfold apart."""
+    bright, fast = np.indices((size, size)) // (size // 2)
+    return 2 * bright + fast, np.where(bright, 60.0, 8.0), np.where(fast, 0.021, 0.003)
+
+
+def photograph(folder, name):
+    """One of the usual 8-bit test images."""
+    from skimage.io import imread
+
+    return imread(folder / "images" / f"{name}.png").astype(float)
+
+
+def counts(truth, seed=0):
+    return np.random.default_rng(seed).poisson(truth)
+
+
+def psnr(estimate, truth):
+    """In dB, with the truth's maximum as the peak."""
+    return float(10 * np.log10(truth.max() ** 2 / np.nanmean((estimate - truth) ** 2)))
