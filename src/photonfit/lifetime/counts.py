@@ -70,7 +70,7 @@ def fit_counts(
     --------
     >>> t = np.arange(6)
     >>> fit_counts(lambda p: p[0] * np.exp(-t / p[1]), [64, 32, 16, 8, 4, 2], [10, 5])
-    CountsFit(64.0 ± 6.8, 1.44 ± 0.16; deviance 0.0, converged)
+    CountsFit(64.0 ± 7.2, 1.44 ± 0.16; deviance 0.0, converged)
     """
     shaped = np.asarray(as_array(counts, "histogram"), dtype=float)
     y = shaped.ravel()
@@ -178,9 +178,15 @@ def _differences(
     function: Callable[[Floats], Floats], point: Floats, size: Floats, low: Floats, high: Floats
 ) -> Floats:
     columns = []
-    for k, step in enumerate(np.diag(1e-6 * np.maximum(np.abs(point), size))):
-        before, after = np.maximum(point - step, low), np.minimum(point + step, high)
-        columns.append((function(after) - function(before)) / (after[k] - before[k]))
+    for k, step in enumerate(np.diag(1e-6 * np.maximum(np.abs(point), size) + 1e-60)):
+        while True:
+            before, after = np.maximum(point - step, low), np.minimum(point + step, high)
+            change = (value := function(after)) - function(before)
+            # The step of a parameter that is all but zero can be lost in rounding.
+            if step[k] > 1e-7 or not np.abs(change).max() < 1e-11 * np.abs(value).max():
+                break
+            step = step * 1e3
+        columns.append(change / (after[k] - before[k]))
     return np.stack(columns, axis=1)
 
 
