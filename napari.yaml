@@ -18,7 +18,7 @@ contributions:
     - id: napari-photonfit.deconvolve
       title: Deconvolve
       python_name: photonfit.gui.deconvolve:DeconvolveWidget
-    - id: napari-photonfit.lifetimes
+    - id: napari-photonfit.fit_lifetimes
       title: Fit lifetimes
       python_name: photonfit.gui.lifetimes:LifetimesWidget
     - id: napari-photonfit.read_result
@@ -45,11 +45,11 @@ contributions:
     - {command: napari-photonfit.correct, display_name: Correct bleaching}
     - {command: napari-photonfit.photons, display_name: Convert to photons}
     - {command: napari-photonfit.deconvolve, display_name: Deconvolve}
-    - {command: napari-photonfit.lifetimes, display_name: Fit lifetimes}
+    - {command: napari-photonfit.fit_lifetimes, display_name: Fit lifetimes}
   menus:
     napari/layers/measure:
       - command: napari-photonfit.calibrate
-      - command: napari-photonfit.lifetimes
+      - command: napari-photonfit.fit_lifetimes
     napari/layers/filter:
       - command: napari-photonfit.denoise
       - command: napari-photonfit.correct
