@@ -227,3 +227,14 @@ def test_histograms_open_with_their_bin_width(real_data):
     ((data, options, _),) = readers.histogram_reader(path)(path)
     assert (options["axis_labels"], data.shape) == (("H", "Y", "X"), (256, 512, 512))
     assert options["metadata"]["bin_width"] == pytest.approx(0.04886, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "axes"), [("nikon_t3_z10_c2.nd2", "TCZYX"), ("ndtiff_tz", "TZYX")]
+)
+def test_recordings_that_napari_cannot_read_open_with_their_axes(widget, real_data, name, axes):
+    path = str(real_data / "formats" / name)
+    ((data, options, _),) = readers.recording_reader(path)(path)
+    widget.viewer.add_image(data, **options)
+    assert "".join(widget.series.read()[0].axes) == axes
+    assert readers.recording_reader(str(real_data / "series" / "bleaching.tif")) is None

@@ -5,6 +5,7 @@ fields    LayerChoice and NumberEdit
 chooser   DetectorChooser
 source    Source: a layer's pixels, axes and units
 results   add_result: a layer that lies exactly over its source
+masks     mask_reader: a Labels or Shapes layer as a mask
 plots     Plot
 picking   on_click
 text      labels and tables that keep users' text as text

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, SpinBox
+from magicgui.widgets import CheckBox, ComboBox
 from napari.layers import Labels, Shapes
 
 import photonfit
@@ -122,7 +122,8 @@ class CalibrateWidget(ToolWidget):
         stack, extras = source.named(fixed), self._extras()
         options: dict[str, Any] = {key: field.read() for key, field in self.known.items()}
         options |= {key: field.value for key, field in self.method.items()}
-        options["max_iterations"] = options["max_iterations"] or None
+        most = self.iterations.read()
+        options["max_iterations"] = None if most is None else round(most)
         options["frame_interval"] = self.series.interval.read()
         options["dark"] = self._dark(source, fixed)
         if options["dark"] is None:
@@ -161,14 +162,14 @@ class CalibrateWidget(ToolWidget):
             key: ComboBox(label=label, choices=list(choices.items()), tooltip=tip)
             for key, label, choices, tip in _CHOICES
         }
-        self.method["max_iterations"] = SpinBox(
-            label="Most iterations", max=1_000_000, tooltip="Stop there, converged or not."
-        )
-        self.method["max_iterations"].native.setSpecialValueText("automatic")
         for key, text, tip in _SWITCHES:
             self.method[key] = CheckBox(value=True, text=text, tooltip=tip)
         for field in self.method.values():
             self.add(field, fold=_METHOD)
+        self.iterations = NumberEdit(
+            label="Most iterations", tooltip="Stop there, converged or not.", empty="automatic"
+        )
+        self.add(self.iterations, fold=_METHOD)
         self.extras = {key: CheckBox(text=text, tooltip=tip) for key, text, tip in _EXTRAS}
         for box in self.extras.values():
             self.add(box, fold=_LAYERS).changed.connect(self._update_layers)
@@ -205,7 +206,7 @@ class CalibrateWidget(ToolWidget):
 
     def _follow_selection(self) -> None:
         fit = calibration_of(self.viewer.layers.selection.active)
-        if fit is not None and fit is not self.fit:
+        if fit is not None and fit is not self.fit and self.state != "running":
             self.view.show_fit(fit)
 
     def _layer_changed(self, event: Any) -> None:

@@ -98,7 +98,7 @@ def describe(fitted: Fitted, extras: Collection[str]) -> list[dict[str, Any]]:
     bright = lit & (fit.brightness >= np.median(fit.brightness[lit])) if lit.any() else lit
 
     def add(role: str, data: Array, unit: str, colormap: str, where: Array = bright) -> None:
-        low, high = limits(data[where], 1, 99.5)
+        low, high = limits(data[where], 1, 99.95 if where is ... else 99.5)
         style = {"colormap": colormap, "contrast_limits": (min(low, 0.0), high)}
         layers.append({"role": role, "data": data, "unit": unit, "without": without, **style})
 

@@ -24,23 +24,19 @@ class DetectorChooser:
 
     Until the user picks an entry it finds one by itself: a calibration of that layer, else a
     `Detector` under "detector" in the layer's metadata, else the viewer's latest calibration.
-    With `whole`, only calibrations are offered, for a tool that needs their maps. Without
-    `photons`, "Already photons" is not offered.
+    Without `photons`, "Already photons" is not offered.
 
     A test sets `choice.value` to SAVED or JSON and fills `file`, or to TYPED and fills `gain`,
     `offset` and `read_noise`, or to PHOTONS.
     """
 
-    def __init__(
-        self, viewer: Viewer, image: LayerChoice, *, whole: bool = False, photons: bool = True
-    ) -> None:
-        self._viewer, self._image, self._whole = viewer, image, whole
-        self._photons = photons and not whole
+    def __init__(self, viewer: Viewer, image: LayerChoice, *, photons: bool = True) -> None:
+        self._viewer, self._image, self._photons = viewer, image, photons
         self._found: Any = None
         self.choice = LiveChoice(
             self._entries,
             self._default,
-            label="Calibration" if whole else "Detector",
+            label="Detector",
             tooltip="Where gain, offset and read noise come from. A calibration made with the "
             "Calibrate widget, or dropped onto the viewer, appears here by itself.",
         )
@@ -82,15 +78,6 @@ class DetectorChooser:
             )
         return found
 
-    def calibration(self) -> Calibration:
-        """The chosen calibration, for a chooser made with `whole`."""
-        found = self._load() if self.choice.value == SAVED else self._in_viewer()
-        if not isinstance(found, Calibration):
-            raise InputError(
-                "That file holds detector values only. Choose a saved calibration, which has maps."
-            )
-        return found
-
     def fixed(self) -> dict[int, int]:
         """The axes, such as a channel, that the chosen calibration was fitted at one index of."""
         layer = self._calibrations().get(self.choice.value)
@@ -118,8 +105,7 @@ class DetectorChooser:
 
     def _has_detector(self) -> bool:
         layer = self._image.value
-        stored = layer is not None and isinstance(layer.metadata.get("detector"), Detector)
-        return stored and not self._whole
+        return layer is not None and isinstance(layer.metadata.get("detector"), Detector)
 
     def _entries(self) -> list[tuple[str, str]]:
         entries = [
@@ -129,8 +115,8 @@ class DetectorChooser:
         others = [
             ("Stored with the layer", STORED, self._has_detector()),
             ("Saved calibration (.zarr)", SAVED, True),
-            ("Detector file (.json)", JSON, not self._whole),
-            ("Typed values", TYPED, not self._whole),
+            ("Detector file (.json)", JSON, True),
+            ("Typed values", TYPED, True),
             ("Already photons", PHOTONS, self._photons),
         ]
         return entries + [(text, key) for text, key, offered in others if offered]
@@ -142,8 +128,7 @@ class DetectorChooser:
                 return key
         if self._has_detector():
             return STORED
-        last = SAVED if self._whole else PHOTONS if self._photons else TYPED
-        return next(iter(calibrations), last)
+        return next(iter(calibrations), PHOTONS if self._photons else TYPED)
 
     def _layers_changed(self, event: Any) -> None:
         if event.type in ("inserted", "removed", "metadata"):

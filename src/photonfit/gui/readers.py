@@ -1,4 +1,4 @@
-"""Drag and drop: saved calibrations and photon-arrival histograms."""
+"""Drag and drop: saved calibrations, and the recordings that napari cannot open by itself."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -27,7 +27,16 @@ def result_reader(path: Paths) -> Reader | None:
 def histogram_reader(path: Paths) -> Reader | None:
     """Claims .sdt and .ptu files."""
     known = all(Path(one).suffix.lower() in (".sdt", ".ptu") for one in _listed(path))
-    return partial(_each, _read_histograms) if known else None
+    return partial(_each, _read_recording) if known else None
+
+
+def recording_reader(path: Paths) -> Reader | None:
+    """Claims .nd2 and .czi files, and any folder but a saved calibration."""
+
+    def known(one: Path) -> bool:
+        return not io.is_saved(one) if one.is_dir() else one.suffix.lower() in (".nd2", ".czi")
+
+    return partial(_each, _read_recording) if all(map(known, map(Path, _listed(path)))) else None
 
 
 def _listed(path: Paths) -> Sequence[str]:
@@ -89,11 +98,11 @@ def _open_panel(viewer: Viewer, fit: Calibration) -> None:
     widget.view.show_fit(fit)
 
 
-def _read_histograms(path: Path) -> list[LayerData]:
+def _read_recording(path: Path) -> list[LayerData]:
     # With H before the image plane, napari shows a picture and gives the bins a slider.
     array = io.read(path)
     plane = [axis for axis in "YX" if axis in array.dims]
-    array = array.transpose(..., "H", *plane)
+    array = array.transpose(..., "H", *plane, missing_dims="ignore")
     if array.ndim < 2:
         array = array.expand_dims("X")
     options: dict[str, Any] = {

@@ -1,5 +1,6 @@
 """Run one job off the GUI thread."""
 
+import gc
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -28,10 +29,15 @@ class Worker(threading.Thread):
         self._news: Progress | None = None
 
     def run(self) -> None:
+        # Compiling sets off many garbage collections. Each would stall the viewer while it walks
+        # all of napari's objects, and might destroy Qt ones on this thread.
+        gc.freeze()
         try:
             self.result = self._work(self._report)
         except Exception as error:
             self.error = error
+        finally:
+            gc.unfreeze()
 
     def news(self) -> Progress | None:
         """The reports since the last call, merged into one; None if there were none."""
