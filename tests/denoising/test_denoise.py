@@ -64,6 +64,14 @@ def test_time_gains_on_a_drifting_series_and_costs_nothing_on_unrelated_frames()
         assert psnr(together, truth) > psnr(apart, truth) + gain
 
 
+def test_a_bright_spot_keeps_its_height_and_leaves_no_negative_ring():
+    truth = np.full((64, 64), 0.2)
+    truth[30, 30] = 1e5
+    result = pf.denoise(counts(truth))
+    assert result[30, 30] == pytest.approx(1e5, rel=0.01)
+    assert result.min() > -0.01
+
+
 def test_a_faint_flash_is_not_averaged_away():
     image = counts(5 * cells(64) * np.where(np.arange(16) == 8, 1.2, 1)[:, None, None])
     np.testing.assert_allclose(

@@ -21,8 +21,11 @@ class Auto:
         return _pilot(pieces, None, job)[1]
 
     def apply(self, counts: Singles, parameters: Plan | None, job: Job) -> Singles:
+        # Beside a bright edge an estimate may undershoot, and no mean count is below zero.
+        floor = min(counts.min(), np.float32(0))
         if counts.ndim < 2 or min(counts.shape[-2:]) < wiener.SMALLEST:
-            return _with_total(_pilot(counts[None], parameters, job)[0][0], counts)
+            pilots, _ = _pilot(counts[None], parameters, job)
+            return _with_total(np.maximum(pilots[0], floor), counts)
         pilots, plan = _pilot(counts[None], parameters, job.part(job.stage, 0.0, 0.4))
         pilot, depth = pilots[0], _depth(counts.shape[:-2], plan)
         if min(counts.shape[-2:]) >= 2 * wiener.SMALLEST:
@@ -31,7 +34,7 @@ class Auto:
             better = wiener.refine(_binned(counts), coarse, depth, job.part(job.stage, 0.4, 0.55))
             pilot = pilot + _unbinned(better - coarse, counts.shape)
         result = wiener.refine(counts, pilot, depth, job.part(job.stage, 0.55, 1.0))
-        return _with_local_totals(result, counts)
+        return _with_local_totals(np.maximum(result, floor), counts)
 
 
 def _pilot(pieces: Singles, plan: Plan | None, job: Job) -> tuple[Singles, Plan]:

@@ -36,7 +36,8 @@ def posterior_mean(table: Floats, y: Singles, t: Singles) -> Singles:
     t = np.maximum(t, np.float32(0))
     rows = np.where(t <= WHOLE, t, WHOLE + 4 * np.log2(np.maximum(t / WHOLE, 1)))
     steps: Singles = np.sqrt(np.maximum(t / WHOLE, 1))
-    means = _interpolate(table, rows.ravel(), (np.abs(y) / steps).ravel()).reshape(y.shape)
+    columns: Singles = np.divide(np.abs(y), steps)
+    means = _interpolate(table, rows.ravel(), columns.ravel()).reshape(y.shape)
     result: Singles = np.sign(y) * means * steps
     return result
 

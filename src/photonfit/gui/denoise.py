@@ -131,6 +131,9 @@ class DenoiseWidget(ToolWidget):
 
         def show(outcome: tuple[Array, Array | None, str | None]) -> str:
             result, scales, doubt = outcome
+            add_result(
+                self.viewer, source, "denoised", result, metadata=chosen.metadata, **source.look
+            )
             if scales is not None:
                 look: dict[str, Any] = {
                     "colormap": "viridis",
@@ -138,9 +141,6 @@ class DenoiseWidget(ToolWidget):
                     "colorbar": True,
                 }
                 add_result(self.viewer, source, "window length", scales, unit="pixels", **look)
-            add_result(
-                self.viewer, source, "denoised", result, metadata=chosen.metadata, **source.look
-            )
             notes = [doubt] if doubt else []
             for axis, index in chosen.channel(source).items():
                 if source.data.shape[axis] > 1:
