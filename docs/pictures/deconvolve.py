@@ -7,7 +7,7 @@ def deconvolve():
     with window() as viewer:
         viewer.open_sample("napari-photonfit", "blurred")
         run(viewer, "Deconvolve")
-        viewer.grid.enabled, viewer.grid.stride = True, -1
+        viewer.canvas.grid.enabled = True
         viewer.reset_view()
         save(viewer, "deconvolve")
 

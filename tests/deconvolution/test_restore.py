@@ -224,3 +224,12 @@ def test_a_named_z_stack_takes_a_2d_psf_only_when_asked():
         pf.deconvolve(stack, PSF)
     assert not pf.deconvolve(stack, PSF, axes="YX", iterations=1).findings
     assert codes(pf.deconvolve(stack.values, PSF, iterations=1)) == {"plane-by-plane"}
+
+
+def test_a_3d_psf_makes_depth_of_an_axis_that_was_only_guessed_to_be_time(tmp_path):
+    volume, psf = np.random.default_rng(0).poisson(9, (6, 12, 12)), gaussian(5, 5, 5)
+    np.save(tmp_path / "stack.npy", volume)
+    read = pf.deconvolve(pf.read(tmp_path / "stack.npy"), psf, iterations=2)
+    np.testing.assert_array_equal(read.image, pf.deconvolve(volume, psf, iterations=2).image)
+    with pytest.raises(pf.InputError, match="dimensions"):
+        pf.deconvolve(xr.DataArray(volume, dims=list("TYX")), psf)

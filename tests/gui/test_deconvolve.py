@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from napari.components import ViewerModel
 
 import photonfit as pf
@@ -31,14 +32,15 @@ def series_viewer():
 def test_the_sample_runs_as_it_is_opened(qtbot):
     viewer = ViewerModel()
     for data, options, _ in sample():
-        viewer.add_image(data[:, :64, :64], **options)
+        viewer.add_image(data, **options)
     widget = opened(qtbot, viewer)
+    widget.iterations.value = "15"
     assert finish(qtbot, widget) == "done"
     assert [layer.name for layer in viewer.layers] == ["PSF", "blurred", "blurred deconvolved"]
     _, source, result = viewer.layers
     assert result.data.max() > 1.5 * source.data.max()
     np.testing.assert_array_equal(result.scale, source.scale)
-    assert len(widget.plot.points("result")[0]) == result.metadata["iterations"]
+    assert len(widget.plot.points("result")[0]) == 15
     assert not widget.findings.text()
 
 
@@ -47,11 +49,13 @@ def test_the_optics_use_the_scale_of_the_layer(qtbot):
     widget = opened(qtbot, viewer)
     assert finish(qtbot, widget) == "failed"
     assert "no layer with a PSF" in widget.status.text()
-    widget.psf.kind.value, widget.iterations.value = "optics", "4"
+    widget.psf.kind.value = "optics"
     widget.psf.aperture.value, widget.psf.wavelength.value = "1.4", "520"
     assert finish(qtbot, widget) == "done"
     np.testing.assert_allclose(
-        viewer.layers[-1].data, pf.deconvolve(SERIES, PSF, iterations=4).image, rtol=1e-5
+        viewer.layers[-1].data,
+        pf.deconvolve(xr.DataArray(SERIES, dims=list("TYX")), PSF).image,
+        rtol=1e-5,
     )
 
 

@@ -26,6 +26,10 @@ def known_names(data: Any) -> list[str | None]:
 def blurred_axes(image: Any, psf_shape: tuple[int, ...], axes: Any) -> list[int]:
     """The axes of the image that the PSF's axes run along. Axes of length one may be left over."""
     shape, names = np.shape(image), known_names(image)
+    guessed = any("time" in note for note in attribute(image, "notes") or ())
+    if guessed and "Z" not in names and len(psf_shape) == 3 and psf_shape[0] > 1:
+        # The reader takes a lone axis for time when the file does not say. A 3D PSF does say.
+        names = ["Z" if name == "T" else name for name in names]
     if axes is not None:
         listed = axes if isinstance(axes, str | Sequence | np.ndarray) else [axes]
         found = [axis_index(axis, image, "axes") for axis in listed]

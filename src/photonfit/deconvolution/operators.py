@@ -156,7 +156,7 @@ class Matrix:
     """A dense or sparse matrix, or a SciPy `LinearOperator`, in double precision."""
 
     dtype: type[np.floating[Any]] = np.float64
-    faint = 1e-12
+    faint: float = 1e-12
 
     def __init__(self, matrix: Any) -> None:
         from scipy.sparse import csr_array, issparse
@@ -164,7 +164,8 @@ class Matrix:
 
         if np.dtype(matrix.dtype).kind not in "buif":
             raise InputError(f"The matrix must hold real numbers, not {matrix.dtype}.")
-        self.shape, self.grid = (int(matrix.shape[0]),), (int(matrix.shape[1]),)
+        self.shape: tuple[int, ...] = (int(matrix.shape[0]),)
+        self.grid: tuple[int, ...] = (int(matrix.shape[1]),)
         self.field: tuple[slice, ...] = (slice(None),)
         if isinstance(matrix, LinearOperator):
             self._matrix, entries = matrix, _responses(matrix)
@@ -240,5 +241,5 @@ def _in_batches(function: Callable[[slice], None], blocks: list[slice], job: Job
         for block in blocks[which]:
             function(block)
 
-    size = min(max(math.ceil(len(blocks) / (2 * job.workers)), 4), 16)
+    size = min(max(math.ceil(len(blocks) / (2 * job.workers)), 8), 24)
     job.map(batch, spans(len(blocks), size))

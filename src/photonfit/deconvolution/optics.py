@@ -64,7 +64,7 @@ def psf_from_optics(
             "voxels wide. Check the aperture, and that the pixel size is in µm."
         )
 
-    z = np.arange(halves[0] + 1) * sizes[0] if len(sizes) == 3 else np.zeros(1)
+    z = np.arange(halves[0] + 1 if len(sizes) == 3 else 1, dtype=np.float64) * sizes[0]
     z = z[z <= 2 * depth]
     r = np.arange(0, 1.5 * radius + (pinhole or 0) * airy, airy / 40)
     profile = _intensity(z, r, emission, aperture, index)

@@ -215,7 +215,7 @@ def _computed(
         total += np.pad(curve, (0, len(total) - count), mode="edge")
         if len(pieces) == 1:
             return image[(None,) * len(piece.index)], total
-        result[(*piece.index, *piece.tile.place)] = image[piece.tile.kept]
+        result[piece.index][piece.tile.place] = image[piece.tile.kept]
     return result, total
 
 
@@ -223,8 +223,8 @@ def _postponed(
     solver: Solver, data: Array, extra: Values, pieces: list[Piece], counts: dict[Index, int]
 ) -> Array:
     """One dask task for each piece."""
-    import dask
     import dask.array as da
+    from dask.delayed import delayed
 
     def solve(values: Values, background: Values, n: int) -> Values:
         piece = pieces[n]
@@ -233,7 +233,7 @@ def _postponed(
         )
         return image[(*[None] * len(piece.index), *piece.tile.kept)]
 
-    task = dask.delayed(solve, pure=False)
+    task = delayed(solve, pure=False)
     corners = [(*p.index, *(span.start for span in p.tile.place)) for p in pieces]
     blocks = np.empty(len(pieces), object)
     for n, piece in enumerate(pieces):

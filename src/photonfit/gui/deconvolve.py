@@ -106,7 +106,7 @@ class DeconvolveWidget(ToolWidget):
                     else:
                         curve.append((state.values["iteration"], -state.values["log_likelihood"]))
                     latest[:] = [state]
-                    shapes[:] = [np.shape(state.preview)]
+                    shapes[:] = [() if state.preview is None else state.preview.shape]
                 progress(state)
 
             return deconvolve(image, make_psf(), **options, progress=note)
@@ -138,7 +138,7 @@ class DeconvolveWidget(ToolWidget):
         return Task(work, show, [source.layer], watch, stage="preparing the PSF")
 
     def _add(self, source: Source, role: str, image: Array, **how: Any) -> Layer:
-        look = source.look | {"contrast_limits": limits(image, high=99.95)}
+        look: dict[str, Any] = source.look | {"contrast_limits": limits(image, high=99.95)}
         return add_result(self.viewer, source, role, image, **look, **how)
 
     def _preview(self, source: Source, volume: Array) -> None:
