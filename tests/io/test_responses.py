@@ -37,6 +37,8 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, text, encoding, b
     ("text", "message"),
     [
         ("", "no curve"),
+        (table("{},{}\n").replace("0.00", "n/a"), "Line 1"),
+        (table("{0}\n"), "only rise"),
         (table("{},{}\n").replace("87", "n/a"), "Line 4"),
         (table("{},{},7\n"), "Line 1"),
         (table("{};{}\n").replace("1250", "1.250"), "thousands"),

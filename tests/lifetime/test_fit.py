@@ -123,6 +123,13 @@ def test_shared_lifetimes_make_fractions_measurable_in_dim_pixels():
     np.testing.assert_allclose(result.fractions[0].reshape(2, -1).mean(1), [0.2, 0.7], atol=0.01)
 
 
+def test_a_shared_lifetime_that_misses_the_summed_decay_gets_a_wider_error():
+    counts = draw(2000 * (exponential(1) + exponential(3)), 500)
+    shared, summed = fit(counts, lifetimes="shared"), fit(counts.sum(axis=0))
+    assert shared.lifetimes[0, 0] == pytest.approx(summed.lifetimes[0])
+    assert shared.lifetime_errors[0, 0] > 3 * summed.lifetime_errors[0]
+
+
 def test_pixels_without_a_fit_are_nan_with_a_reason():
     counts = draw(3000 * exponential(2), 6).astype(float)
     counts[1], counts[2], counts[3, 7] = 0, 5, np.nan

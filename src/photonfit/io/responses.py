@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -69,7 +70,7 @@ def _table(file: Path) -> tuple[str, Floats]:
         separator = None
     rows = [(n, [_bare(cell) for cell in line.split(separator)]) for n, line in lines]
     rows = [(n, [cell for cell in cells if cell]) for n, cells in rows]
-    numeric = [i for i, (_, cells) in enumerate(rows) if cells and _NUMBER.fullmatch(cells[0])]
+    numeric = [i for i, (_, cells) in enumerate(rows) if _is_data(cells)]
     if len(numeric) < 3:
         raise InputError(f"{file} holds no curve. Give a column of counts, or times and counts.")
     body, columns = rows[numeric[0] : numeric[-1] + 1], len(rows[numeric[len(numeric) // 2]][1])
@@ -87,11 +88,18 @@ def _table(file: Path) -> tuple[str, Floats]:
             f"The count {grouped[0]} in {file} may have a thousands separator. Save it without."
         )
     values = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in body])
+    if columns == 1 and (np.diff(values[:, 0]) > 0).all():
+        raise InputError(f"The numbers in {file} only rise, like times. Add a column of counts.")
     return lines[numeric[0] - 1][1] if numeric[0] else "", values
 
 
+def _is_data(cells: list[str]) -> bool:
+    """A first or last row with a spoilt time must not pass for a header."""
+    return any(map(_NUMBER.fullmatch, cells[:1] if len(cells) > 2 else cells))
+
+
 def _bare(cell: str) -> str:
-    return cell.strip().strip("\"'").strip().replace("−", "-")
+    return unicodedata.normalize("NFKC", cell).strip().strip("\"'").strip().replace("−", "-")
 
 
 def _text(file: Path) -> str:

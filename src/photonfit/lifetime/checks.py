@@ -22,11 +22,12 @@ def findings(
             "not_counts",
             "The data are not whole numbers. The errors hold only for unscaled photon counts.",
         )
-    if good.mean() < 0.5:
+    # Counting photons and not pixels keeps an empty field from raising this.
+    if (share := fit.intensity[good].sum() / (np.nansum(fit.intensity) or 1.0)) < 0.5:
         yield Finding(
             "few_fits",
-            f"Only {good.mean():.0%} of the decays have a fit. If the others are not empty "
-            "field, raise the binning.",
+            f"The pixels with a fit hold only {share:.0%} of the counts. Raise the binning, or "
+            "check the channel and the axis of the bins.",
         )
     if not good.any():
         return

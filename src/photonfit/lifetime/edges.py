@@ -35,8 +35,11 @@ def _too_empty(empty: int, beside: Floats) -> bool:
     """Whether `empty` bins without a count are out of keeping with the bins `beside` them."""
     length = max(empty, 5)
     level = np.median(np.pad(beside[:length], (0, max(length - beside.size, 0))))
-    step = np.median(beside[:5])
-    return bool(min(level, step) * min(empty, 10) > 20 or min(empty, 2) * step > 40)
+    near = np.median(beside[:5])
+    # A steep decay dies out within a few bins, with no help from the electronics.
+    gentle = beside[4:8].mean() < 2 * beside[1:4].mean()
+    improbable = min(level, near) * min(empty, 10) > 20 or min(empty, 2) * beside[1] > 40
+    return bool(improbable and (gentle or beside[1] > 100))
 
 
 def _partly_open(edge: Floats) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from photonfit.blocks import Job, ProgressCallback
-from photonfit.inputs import Array, Floats, is_lazy, number, require_memory
+from photonfit.inputs import Array, Bools, Floats, is_lazy, number, require_memory
 from photonfit.lifetime import options as check
 from photonfit.lifetime.checks import findings
 from photonfit.lifetime.model import DIM, NOT_FINITE, DecayModel, Maps
@@ -139,6 +139,11 @@ def _shaped(values: Array, axes: int, shape: Sequence[int]) -> Any:
     return values.reshape((*values.shape[:-axes], *shape))
 
 
+def _picked(decays: Array, chosen: Bools) -> Array:
+    """`decays[chosen]`, without the copy if that is all of them."""
+    return decays.reshape(chosen.size, -1) if chosen.all() else decays[chosen]
+
+
 def _pool(data: Array, options: Options, job: Job) -> tuple[Floats, Floats, int, bool]:
     """Each pixel's counts, the summed decay of those to be fitted, their number, and whether all
     counts are whole."""
@@ -157,8 +162,8 @@ def _pool_tile(threshold: float, tile: Tile) -> tuple[Floats, Floats, int, bool]
     counts, usable = tile.finite()
     totals = np.einsum("yxb->yx", counts, dtype=float)
     chosen = (tile.binned(totals) >= threshold) & usable[tile.inner]
-    decay = np.einsum("pb->b", counts[tile.inner][chosen], dtype=float)
-    whole_counts = counts.dtype.kind != "f" or bool((counts == np.rint(counts)).all())
+    decay = np.einsum("pb->b", _picked(counts[tile.inner], chosen), dtype=float)
+    whole_counts = all((sums == np.rint(sums)).all() for sums in (totals, decay))
     return np.where(usable, totals, np.nan)[tile.inner], decay, int(chosen.sum()), whole_counts
 
 
@@ -190,7 +195,7 @@ def _fit_tile(model: DecayModel, threshold: float, tile: Tile) -> tuple[Array, M
         totals = totals + tile.binned(np.einsum("yxb->yx", outside, dtype=float))
     code = np.select([~usable[tile.inner], (totals < threshold) | (inside == 0)], [NOT_FINITE, DIM])
     chosen = code == 0
-    decays = decays.reshape(chosen.size, -1) if chosen.all() else decays[chosen]
+    decays = _picked(decays, chosen)
     maps, fitted = model.fit(decays, tile.binned(usable)[chosen])
     return code, maps, np.stack([np.einsum("pb->b", decays), fitted])
 

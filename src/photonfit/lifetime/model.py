@@ -41,7 +41,7 @@ class DecayModel:
     def nodes(self) -> Floats:
         """The tabulated lifetimes. Outside their range the window cannot measure one."""
         longest = 4 * max(self.recorded.stop, *(tau or 0.0 for tau in self.held))
-        nodes = np.exp(np.arange(math.log(1 / 8), math.log(longest), NODE_SPACING))
+        nodes: Floats = np.exp(np.arange(math.log(1 / 8), math.log(longest), NODE_SPACING))
         visible = self._decays(nodes[::8])[:, self.window].sum(axis=1) > 1e-4
         return nodes[8 * int(visible.argmax()) :]
 

@@ -125,6 +125,8 @@ def _share(
     values = np.array([fit["lifetimes"][:, 0] for fit in fits])
     values = np.where(np.isnan(values), values[0], values)
     variance = fits[0]["lifetime_errors"][:, 0] ** 2 + ((values - values[0]) ** 2).sum(axis=0)
+    # Millions of photons would otherwise give a tiny error to a model that misses their sum.
+    variance *= max(fits[0]["reduced_deviance"][0], 1.0)
     holding = []
     for model, lifetimes in zip(models, values / options.bin_width, strict=True):
         held = tuple(lifetimes[k] if shared[k] else tau for k, tau in enumerate(model.held))

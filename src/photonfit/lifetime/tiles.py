@@ -32,13 +32,15 @@ class Tile:
     def finite(self) -> tuple[Array, Bools]:
         """The counts with those pixels zeroed that hold NaN or infinity, and which do not."""
         counts = self.counts
-        if counts.dtype.kind in "if" and (counts < 0).any():
+        kind = counts.dtype.kind
+        if kind in "bu" or (counts.min() >= 0 and (kind == "i" or counts.max() < np.inf)):
+            return counts, np.ones(counts.shape[:2], bool)
+        if (counts < 0).any():
             raise InputError(
                 f"The histograms hold a negative count ({np.nanmin(counts):g}). Give the raw "
                 "counts, with no background subtracted: the fit takes care of that."
             )
-        if counts.dtype.kind != "f" or (usable := np.isfinite(counts).all(axis=-1)).all():
-            return counts, np.ones(counts.shape[:2], bool)
+        usable = np.isfinite(counts).all(axis=-1)
         return np.where(usable[..., None], counts, 0), usable
 
     def binned(self, values: Array) -> Floats:
