@@ -18,13 +18,15 @@ def live_bins(decay: Floats, period: float) -> slice:
     early, later = inner[1:4].mean(), inner[4:8].mean()
     flat = later < 1.2 * early + 2 * np.sqrt(early)
     baseline = flat and inner[:8].max() < 0.5 * inner.max()
+    closes = _too_empty(decay.size - stop, inner[::-1])
     # With no gap between the windows, the first bins continue the last ones.
-    continued = period < 1.1 * decay.size and _too_empty(start, inner[::-1])
+    wraps = period < 1.1 * decay.size and (closes or stop == decay.size)
+    continued = wraps and _too_empty(start, inner[::-1])
     if not (continued or (baseline and _too_empty(start, inner))):
         start = 0
     elif _partly_open(inner) and baseline:
         start += 1
-    if not _too_empty(decay.size - stop, inner[::-1]):
+    if not closes:
         stop = decay.size
     elif _partly_open(inner[::-1]):
         stop -= 1
