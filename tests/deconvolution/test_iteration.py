@@ -7,7 +7,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import photonfit as pf
 from photonfit.blocks import Job
-from photonfit.deconvolution import landweber
+from photonfit.deconvolution import landweber, operators
 from photonfit.deconvolution.operators import Blur
 
 MODELS = ["poisson", "gaussian", "gaussian-scaled"]
@@ -126,3 +126,14 @@ def test_landweber_converges_on_rows_that_sum_to_more_than_one():
     matrix = 10 * mixing(np.random.default_rng(5), 40, 5)
     result = pf.deconvolve(matrix @ np.arange(5.0), matrix, model="gaussian", iterations=500)
     np.testing.assert_allclose(result.image, np.arange(5), atol=0.01)
+
+
+@pytest.mark.parametrize("shape", [(20, 600), (4, 21, 30)])
+def test_the_path_for_large_volumes_gives_the_same_result(shape, monkeypatch):
+    rng = np.random.default_rng(6)
+    image, psf = rng.poisson(20, shape), rng.random((7,) * len(shape))
+    transformed = pf.deconvolve(image, psf, iterations=5).image
+    monkeypatch.setattr(operators, "WORTH_COMPILING", 0)
+    np.testing.assert_allclose(
+        pf.deconvolve(image, psf, iterations=5).image, transformed, rtol=1e-4
+    )

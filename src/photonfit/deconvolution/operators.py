@@ -18,6 +18,10 @@ Receive: TypeAlias = Callable[[slice, Values], None]
 
 BLOCK = 2**16
 """Voxels in a block: few enough to stay in a core's cache from one operation to the next."""
+SHALLOW = 31
+"""Up to this many planes, a kernel is applied along the first axis without a transform."""
+WORTH_COMPILING = 2**21
+"""Voxels from which that repays loading the compiler."""
 
 
 class Operator(Protocol):
@@ -83,8 +87,13 @@ class Blur:
         self.kernel, self.shape = kernel, shape
         self.grid = padded_shape(shape, kernel.shape)
         self.field = tuple(slice(0, n) for n in shape)
-        self._transfer = transfer_function(kernel.astype(np.float32), self.grid, workers)
-        self._spectrum = np.empty_like(self._transfer)
+        single = kernel.astype(np.float32)
+        self._shallow = len(kernel) <= SHALLOW and math.prod(self.grid) >= WORTH_COMPILING
+        if self._shallow:
+            self._transfer = np.stack([transfer_function(k, self.grid[1:]) for k in single])
+        else:
+            self._transfer = transfer_function(single, self.grid, workers)
+        self._spectrum = np.empty((self.grid[0], *self._transfer.shape[1:]), np.complex64)
         self._seen, self._all = slabs(shape), slabs(self.grid)
 
     def forward(self, estimate: Values, job: Job) -> Values:
@@ -142,7 +151,15 @@ class Blur:
     def _filter(self, job: Job, *, mirrored: bool) -> None:
         """Finish the transform, apply the kernel and start on the way back."""
         spectrum = self._spectrum.reshape(self.grid[0], -1)
-        transfer = self._transfer.reshape(spectrum.shape)
+        transfer = self._transfer.reshape(-1, spectrum.shape[1])
+        if self._shallow:
+            from photonfit.deconvolution.shallow import convolve_columns
+
+            def convolve(at: slice) -> None:
+                convolve_columns(spectrum, transfer, at.start, at.stop, -1 if mirrored else 1)
+
+            _in_batches(convolve, spans(spectrum.shape[1], 256), job)
+            return
 
         def apply(at: slice) -> None:
             columns = fft.fft(spectrum[:, at], axis=0)
