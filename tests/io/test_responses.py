@@ -37,7 +37,7 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, text, encoding, b
     ("text", "message"),
     [
         ("", "no curve"),
-        (table("{},{}\n").replace("0.00", "n/a"), "Line 1"),
+        (table("{},{}\n").replace("0.00", "#DIV/0!"), "Line 1"),
         (table("{0}\n"), "only rise"),
         (table("{},{}\n").replace("87", "n/a"), "Line 4"),
         (table("{},{},7\n"), "Line 1"),

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _TEXT = (".txt", ".csv", ".tsv", ".asc", ".dat", ".irf")
 _LARGEST_TEXT = 10_000_000
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's errors start with # too
 _NANOSECONDS = {"ps": 1e-3, "ns": 1.0, "s": 1e9}
 
 
@@ -62,7 +63,7 @@ def as_response(recording: "DataArray", channel: int | None = None) -> "DataArra
 def _table(file: Path) -> tuple[str, Floats]:
     """The line above the numbers, and the numbers."""
     lines = [(n, line.strip()) for n, line in enumerate(_text(file).splitlines(), 1)]
-    lines = [(n, line) for n, line in lines if line.strip(',;" \t') and line[0] != "#"]
+    lines = [(n, line) for n, line in lines if line.strip(',;" \t') and not _COMMENT.match(line)]
     # The middle line is data, whatever is above and below.
     middle = lines[len(lines) // 2][1] if lines else ""
     separator = next((mark for mark in ";\t|," if mark in middle), None)
