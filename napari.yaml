@@ -27,6 +27,9 @@ contributions:
     - id: napari-photonfit.read_histograms
       title: Open photon-arrival histograms
       python_name: photonfit.gui.readers:histogram_reader
+    - id: napari-photonfit.read_recording
+      title: Open an ND2 or CZI recording
+      python_name: photonfit.gui.readers:recording_reader
     - id: napari-photonfit.sample_confocal
       title: Confocal series
       python_name: photonfit.gui.samples:confocal
@@ -61,6 +64,9 @@ contributions:
       accepts_directories: true
     - command: napari-photonfit.read_histograms
       filename_patterns: ["*.sdt", "*.ptu"]
+    - command: napari-photonfit.read_recording
+      filename_patterns: ["*.nd2", "*.czi"]
+      accepts_directories: true
   sample_data:
     - {key: confocal, command: napari-photonfit.sample_confocal, display_name: "Confocal series, 2D+t (simulated)"}
     - {key: camera, command: napari-photonfit.sample_camera, display_name: "Camera series, 3D+t (simulated)"}

@@ -24,7 +24,11 @@ def kernel(function: Function) -> Function:
     """
     import numba
 
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"reassoc", "contract", "nsz"},
+    }
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the install nor the user's cache folder can be written
@@ -56,6 +60,8 @@ class Job:
     stage: str = ""
     start: float = 0.0
     stop: float = 1.0
+    _furthest: list[float] = field(default_factory=lambda: [0.0], repr=False)
+    """Shared by all stages, so that one that is repeated does not turn the bar back."""
 
     @classmethod
     def create(cls, workers: int | None, progress: ProgressCallback | None) -> "Job":
@@ -77,7 +83,8 @@ class Job:
     ) -> None:
         """Say that `fraction` of this stage is done."""
         if self.callback is not None:
-            self.callback(Progress(self.stage, self._overall(fraction), values or {}, preview))
+            done = self._furthest[0] = max(self._furthest[0], self._overall(fraction))
+            self.callback(Progress(self.stage, done, values or {}, preview))
 
     def map(self, function: Callable[[Block], Result], blocks: Sequence[Block]) -> list[Result]:
         """`function` of every block, in order."""

@@ -35,7 +35,7 @@ def as_array(data: object, name: str) -> Array:
     """
     array: Any = data.data if axis_names(data) is not None else data  # type: ignore[attr-defined]
     if isinstance(array, np.ma.MaskedArray) and array.dtype.kind in "buif":
-        array = array.astype(np.result_type(array.dtype, np.float32)).filled(np.nan)
+        array = np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
     elif isinstance(array, np.ndarray) or not hasattr(array, "chunks"):
         try:
             array = np.asarray(array)

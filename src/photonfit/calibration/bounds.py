@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from photonfit.blocks import Job, ProgressCallback, spans
 from photonfit.calibration import information
 from photonfit.calibration.maps import convert
-from photonfit.calibration.pixels import MOST_PHOTONS, Model, Tally
+from photonfit.calibration.model import MOST_PHOTONS, Model
 from photonfit.calibration.solver import bound
 from photonfit.calibration.state import AMPLITUDE, COLUMNS, SLOPE, STEEPEST
+from photonfit.calibration.tally import Tally
 from photonfit.calibration.timeline import Timeline
 from photonfit.detector import Detector, as_detector, scene
 from photonfit.errors import InputError
@@ -79,14 +80,15 @@ def cramer_rao(
     )
     if not model.tractable:
         raise InputError(
-            f"The bounds need a read noise between 0.001 and 1,000 times the gain and fewer than "
-            f"{MOST_PHOTONS:g} photons, not {detector.read_noise / detector.gain:g} times and {peak:g}."
+            "The bounds need a read noise between 0.001 and 1,000 times the gain and fewer than "
+            f"{MOST_PHOTONS:g} photons, not {detector.read_noise / detector.gain:g} times and "
+            f"{peak:g}."
         )
     _, table = model.tables(model.photons)
 
     def block(part: slice) -> Tally:
         tally, no_gaps = Tally(), np.zeros(part.stop - part.start, bool)
-        shared = (time, table, model.gain, bool(decay))
+        shared = (time, table, model.gain, bool(decay), 0.0)
         information.inform(
             np.empty((0, 0)), lit[part], no_gaps, *shared, state[part], tally.information
         )

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from photonfit.calibration.pixels import Tally
 from photonfit.calibration.result import LeftOut
+from photonfit.calibration.tally import Tally
 
 
 def slow_share(tally: Tally) -> float:

@@ -9,10 +9,10 @@ from photonfit.blocks import Job
 from photonfit.calibration import checks, findings, intervals, solver
 from photonfit.calibration.exact import ExactFit, Fit, published_start, sweep
 from photonfit.calibration.intervals import Values
-from photonfit.calibration.pixels import Tally
 from photonfit.calibration.recording import Recording
 from photonfit.calibration.result import HARMLESS, SplitHalf
 from photonfit.calibration.survey import Survey
+from photonfit.calibration.tally import Tally
 from photonfit.estimate import Finding
 
 CURED = frozenset({"clipped", "clipped-dark", "light-change", "outliers"})
@@ -44,7 +44,7 @@ def estimate(recording: Recording, survey: Survey, job: Job) -> Outcome:
     elif (obstacle := _obstacle(survey) or _doubt(survey, survey.tally)) is not None:
         why = f"because {obstacle}"
     else:
-        exact = ExactFit(survey, job.part("Initialising", 0.0, 0.1))
+        exact = ExactFit(survey)
         outcome = _by_likelihood(recording, exact, extra, job)
         if isinstance(outcome, Outcome):
             return outcome
@@ -89,14 +89,14 @@ def _by_likelihood(
         solution.converged or patient
     ):
         return "the exact likelihood has no clear maximum"
-    gain = solution.model.gain
-    if solution.converged and exact.problem.debias and request.known.gain is None:
-        if abs(gain - line.gain) > 0.005 * gain + 4 * line.gain_error:
-            extra.append(
-                findings.inconsistent("frame differences", line.gain, "the likelihood", gain)
-            )
-            if request.estimator == "auto":
-                return "the exact likelihood disagrees with them"
+    gain, bound = solution.model.gain, solver.bound(solution.tally, exact.problem.free)
+    if request.estimator == "auto" and bound is not None and bound[0, 0] > 1.5 * line.gain_error**2:
+        return "the pixels that follow the exact model tell less"
+    comparable = solution.converged and exact.problem.debias and request.known.gain is None
+    if comparable and abs(gain - line.gain) > 0.005 * gain + 4 * line.gain_error:
+        extra.append(findings.inconsistent("frame differences", line.gain, "the likelihood", gain))
+        if request.estimator == "auto":
+            return "the exact likelihood disagrees with them"
     fit = exact.on_all(recording, solution, job.part("Fitting all pixels", 0.35, 1.0))
     if (doubt := _doubt(survey, fit.tally)) is not None:
         return doubt

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-import dask
 import distributed
 import numpy as np
+from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from photonfit.blocks import Job
@@ -53,8 +53,8 @@ class ClusterRecording(Recording):
         for column, region in zip(chunks.T, itertools.product(*cuts), strict=True):
             found, local = inside(places, region)
             if len(found):
-                shared = dask.delayed(local, traverse=False)
-                tasks += [dask.delayed(pick)(chunk, shared) for chunk in column]
+                shared = delayed(local, traverse=False)
+                tasks += [delayed(pick)(chunk, shared) for chunk in column]
                 targets += [(frames, found) for frames in times]
         sample = np.empty((self.frames, len(indices)), self.data.dtype)
         results = self._wait(self._client.compute(tasks), job)
@@ -69,9 +69,9 @@ class ClusterRecording(Recording):
         limit = max(min(PIECE_BYTES, self.data.nbytes // (4 * threads)), 2**18)
         data = self.data.rechunk((-1, *["auto"] * len(self.shape)), block_size_limit=limit)
         regions = itertools.product(*map(_slices, data.chunks[1:]))
-        shared = dask.delayed(function)
+        shared = delayed(function)
         tasks = [
-            dask.delayed(partial(_run, region))(chunk, shared)
+            delayed(partial(_run, region))(chunk, shared)
             for region, chunk in zip(regions, data.to_delayed().ravel(), strict=True)
         ]
         futures = self._client.compute(tasks)

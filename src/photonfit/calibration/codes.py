@@ -63,8 +63,9 @@ def find_peaks(
     if len(edges) < 8:
         return None
     places = edges[:-1] + width / 2
-    # The dark peak alone is no sign of further ones, so it is faded out.
-    fade = np.sin(np.pi / 2 * np.clip(((places - zero) / gain - 0.7) / 3, 0, 1)) ** 2
+    # The dark peak alone is no sign of further ones, nor is a clipped end: both are faded out.
+    inward = np.minimum(places - max(zero, codes.low), codes.high - places) / gain
+    fade = np.sin(np.pi / 2 * np.clip((inward - 0.7) / 3, 0, 1)) ** 2
     counts = np.diff(np.searchsorted(values, edges))
     size = 1 << (8 * len(counts) + 1024).bit_length()
     spectrum, frequency = np.fft.rfft(counts * fade, size), np.fft.rfftfreq(size, width)
@@ -73,7 +74,10 @@ def find_peaks(
         return None
     best = near[np.argmax(np.abs(spectrum[near]))]
     strength = abs(spectrum[best])
-    if best in (near[0], near[-1]) or strength**2 <= 20 * np.sum(counts * fade**2):
+    around = np.quantile(np.abs(spectrum[np.abs(frequency * gain - 1) < 0.4]), 0.25)
+    if best in (near[0], near[-1]) or strength**2 <= max(
+        20 * np.sum(counts * fade**2), 25 * around**2
+    ):
         return None
     spacing = 1 / frequency[best]
     contrast = strength / np.sum(counts * fade) / np.sinc((width - codes.step) / spacing)

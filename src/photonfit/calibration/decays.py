@@ -28,8 +28,8 @@ from photonfit.inputs import Bools, Floats
 FEWEST_SAMPLES = 4
 LIT = 3.5
 """Standard errors by which a pixel must exceed the dark level to get a rate."""
-BRIGHT_ENOUGH = 12.0
-"""The information about log v below which the bias correction fails."""
+BRIGHT_ENOUGH = 40.0
+"""The information about log v below which a pixel leaves more bias than it adds precision."""
 
 _USED, _MISSING, _DARK, _DIM = (
     int(reason) for reason in (LeftOut.USED, LeftOut.MISSING, LeftOut.DARK, LeftOut.DIM)
@@ -129,4 +129,4 @@ def fit_decays(
         state[s, COVARIANCE], state[s, VAR_SLOPE] = amplitude * i01, i11
         state[s, AMPLITUDE_BY + 1] = -amplitude * (i00 * b0 + i01 * b1)
         state[s, SLOPE_BY + 1] = -(i01 * b0 + i11 * b1)
-        reason[s] = _USED if a00 >= BRIGHT_ENOUGH else _DIM
+        reason[s] = _USED if a00 >= BRIGHT_ENOUGH / 2 else _DIM

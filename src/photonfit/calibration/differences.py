@@ -1,6 +1,6 @@
 """Noise and level from differences of successive frames, for each pixel and stretch of time.
 
-A difference d = Σ wⱼ·rⱼ of order three, with Σ wⱼ² = 1, cancels any smooth change of the signal.
+A difference d = Σ wⱼ·rⱼ of order two, with Σ wⱼ² = 1, cancels a smooth change of the signal.
 Its variance is exactly α·(Σ wⱼ²·meanⱼ − z), so the level Σ wⱼ²·rⱼ goes with d².
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from photonfit.blocks import kernel
-from photonfit.inputs import Floats
+from photonfit.inputs import Bools, Floats
 
 STRETCH = 20
 """Frames in a cell, if the series is long enough for two."""
@@ -29,6 +29,8 @@ class Cells:
     """The share of samples at the lowest or highest code."""
     guide: Floats
     """The level of the neighbouring cells. Binning by a cell's own noisy level biases the slope."""
+    jolted: Bools
+    """Pixels whose signal changes abruptly. That leaks into the differences."""
     overlap: float
     """The number of overlapping differences that are worth one independent sample."""
 
@@ -37,20 +39,19 @@ def measure(rows: Floats, low: float, high: float) -> Cells:
     """The cells of these pixels, with flicker removed and spikes left out."""
     pixels, frames = rows.shape
     edges = np.linspace(0, frames, max(frames // STRETCH, 2) + 1).astype(np.int64)
-    order = min(3, (frames // 2 + 1) // 2)
-    taps = np.zeros(4)
-    taps[: order + 1] = [(-1) ** j * math.comb(order, j) for j in range(order + 1)]
+    order = 2 if frames >= 6 else 1
+    taps = np.array([1.0, -2.0, 1.0] if order == 2 else [1.0, -1.0, 0.0])
     taps /= np.linalg.norm(taps)
-    sums = np.empty((4, pixels, len(edges) - 1))
+    sums = np.empty((5, pixels, len(edges) - 1))
     limit, weight = np.full(sums.shape[1:], np.inf), np.zeros(sums.shape[1:])
     shared, moments = np.zeros((5, frames)), np.zeros((5, frames))
     arguments = (rows, edges, taps, order, low, high)
 
     _accumulate(*arguments, limit, weight, shared, moments, sums)
     present = sums[0] > 0
-    level, variance = sums[1:3] / np.maximum(sums[0], 1)
+    variance, level = sums[2::2] / np.maximum(sums[0], 1)  # a level that no spike can lift
     rough, slope = _rough_variance(level[present], variance[present])
-    limit[present] = 5 * np.sqrt(rough) + 3 * slope
+    limit[present] = 4.8 * np.sqrt(rough) + 3 * slope
     if pixels >= 8:
         weight[present] = 1 / (rough + slope * slope + 1e-100)
         _accumulate(*arguments, limit, weight, shared, moments, sums)
@@ -68,8 +69,17 @@ def measure(rows: Floats, low: float, high: float) -> Cells:
         variance,
         sums[3] / np.diff(edges),
         total / np.maximum(neighbours, 1),
+        _jolted(rows, edges, limit),
         overlap,
     )
+
+
+def _jolted(rows: Floats, edges: NDArray[np.int64], limit: Floats) -> Bools:
+    """Judged on sums of four frames, which hardly share their noise with the differences."""
+    end = rows.shape[1] // 4 * 4
+    sums = rows[:, 0:end:4] + rows[:, 1:end:4] + rows[:, 2:end:4] + rows[:, 3:end:4]
+    stretch = np.searchsorted(edges, np.arange(6, end - 4, 4), side="right") - 1
+    return np.asarray((np.abs(np.diff(sums, 2)) > math.sqrt(24) * limit[:, stretch]).any(axis=1))
 
 
 def bin_edges(values: Floats, bins: int) -> Floats:
@@ -132,9 +142,10 @@ def _accumulate(
 ) -> None:
     """Sums of each cell less the `shared` line, and the `moments` that give that line."""
     frames = rows.shape[1]
-    w0, w1, w2, w3 = taps[0], taps[1], taps[2], taps[3]
-    r, most, heft = np.zeros(frames + 3), np.empty(frames), np.empty(frames)
+    w0, w1, w2 = taps[0], taps[1], taps[2]
+    r, most, heft = np.zeros(frames + 2), np.empty(frames), np.empty(frames)
     kept, level, square = np.empty(frames), np.empty(frames), np.empty(frames)
+    plain, median = np.empty(frames), np.empty(frames)
     for s in range(len(rows)):
         for t in range(frames):
             r[t] = rows[s, t]
@@ -144,32 +155,37 @@ def _accumulate(
             for t in range(np.uint64(edges[j + 1] - order), np.uint64(edges[j + 1])):
                 most[t] = -1.0  # windows stay within their cell
         for t in range(frames):
-            r0, r1 = r[t], r[t + 1]
-            r2, r3 = r[t + 2] if order > 1 else r0, r[t + 3] if order > 2 else r0
-            d = w0 * r0 + w1 * r1 + w2 * r2 + w3 * r3
-            x = w0 * w0 * r0 + w1 * w1 * r1 + w2 * w2 * r2 + w3 * w3 * r3
-            apart = x - shared[0, t]
+            r0, r1, r2 = r[t], r[t + 1], r[t + 2] if order == 2 else 0.0
+            d = w0 * r0 + w1 * r1 + w2 * r2
+            x = w0 * w0 * r0 + w1 * w1 * r1 + w2 * w2 * r2
+            plain[t] = (r0 + r1 + r2) / (order + 1)  # unlike x, its noise is not that of d
+            apart = plain[t] - shared[0, t]
             d -= shared[1, t] + shared[2, t] * apart
             free = 1 - heft[t] * (shared[3, t] + shared[4, t] * apart * apart)
             good = (abs(d) <= most[t]) & (free > 0.3)
             kept[t] = 1.0 if good else 0.0
-            level[t] = x if good else 0.0
+            level[t], plain[t] = (x, plain[t]) if good else (0.0, 0.0)
+            small, large = (r0, r1) if r0 < r1 else (r1, r0)
+            between = small if order == 1 or r2 < small else large if r2 > large else r2
+            median[t] = between if good else 0.0
             square[t] = d if good else 0.0
             most[t] = free if good else 1.0
         for t in range(frames):
             share = heft[t] * kept[t] if (r[t] > low) & (r[t] < high) else 0.0
             moments[0, t] += share
-            moments[1, t] += share * level[t]
-            moments[2, t] += share * level[t] * level[t]
+            moments[1, t] += share * plain[t]
+            moments[2, t] += share * plain[t] * plain[t]
             moments[3, t] += share * square[t]
-            moments[4, t] += share * square[t] * level[t]
+            moments[4, t] += share * square[t] * plain[t]
         for t in range(frames):
             square[t] *= square[t] / most[t]
         for j in range(len(edges) - 1):
-            n = x = y = touched = 0.0
+            n = x = y = touched = middle = 0.0
             for t in range(np.uint64(edges[j]), np.uint64(edges[j + 1])):
                 n += kept[t]
                 x += level[t]
                 y += square[t]
+                middle += median[t]
                 touched += 1.0 if (r[t] <= low) | (r[t] >= high) else 0.0
             sums[0, s, j], sums[1, s, j], sums[2, s, j], sums[3, s, j] = n, x, y, touched
+            sums[4, s, j] = middle

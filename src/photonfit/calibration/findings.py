@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from photonfit.calibration import checks
-from photonfit.calibration.pixels import Tally
 from photonfit.calibration.response import differ
 from photonfit.calibration.result import LeftOut
 from photonfit.calibration.survey import Survey
+from photonfit.calibration.tally import Tally
 from photonfit.estimate import Estimate, Finding, rounded
 from photonfit.inputs import Bools
 
@@ -28,15 +28,16 @@ def recording_findings(survey: Survey) -> Iterator[Finding]:
         yield Finding(
             "correlated-noise",
             f"{seen}, so the data is probably not raw: smoothed, registered, resampled or "
-            "compressed. (A slow amplifier or a blinking specimen can do the same.) Smoothing hides "
-            "noise, so the gain comes out too low; its interval has been widened. Use the file as "
-            "the microscope wrote it.",
+            "compressed. (A slow amplifier or a blinking specimen can do the same.) Smoothing "
+            "hides noise, so the gain comes out too low; its interval has been widened. Use the "
+            "file as the microscope wrote it.",
         )
     if not survey.model.decay and survey.request.decay is None:
         yield Finding(
             "no-decay",
             "No bleaching was found, so each pixel was fitted with a constant brightness and a "
-            "rate of zero. The gain is not affected. To measure rates, record longer or with more light.",
+            "rate of zero. The gain is not affected. To measure rates, record longer or with "
+            "more light.",
         )
 
 
@@ -54,10 +55,10 @@ def pixel_findings(tally: Tally, survey: Survey) -> Iterator[Finding]:
         )
         yield Finding(
             "motion",
-            f"The specimen moves or is active: {pixels(LeftOut.MOTION)} clearly do not follow their "
-            f"decay and are marked.{rest} Such change would pass for noise and raise the gain, so it "
-            "was kept out of it. Brightness and rate are only averages there. Mask a still region, "
-            "or record a fixed sample.",
+            f"The specimen moves or is active: {pixels(LeftOut.MOTION)} clearly do not follow "
+            f"their decay and are marked.{rest} Such change would pass for noise and raise the "
+            "gain, so it was kept out of it. Brightness and rate are only averages there. Mask a "
+            "still region, or record a fixed sample.",
         )
     ends = [
         f"{_percent(share)} of the samples sit at the {name} value, {code:g} ADU"
@@ -67,13 +68,13 @@ def pixel_findings(tally: Tally, survey: Survey) -> Iterator[Finding]:
         )
         if math.isfinite(code)
     ]
-    if codes.low > -math.inf or count[LeftOut.CLIPPED] >= 1 + 2e-4 * tally.lit and ends:
+    if codes.low > -math.inf or (count[LeftOut.CLIPPED] >= 1 + 2e-4 * tally.lit and ends):
         cure = "Raise the detector's offset" if codes.low > -math.inf else "Use less light or gain"
         yield Finding(
             "clipped",
-            f"The signal is clipped: {' and '.join(ends)}. Clipping hides noise, so the levels that "
-            f"come near it were kept out of the gain. Brightness and rate may be biased in the "
-            f"{pixels(LeftOut.CLIPPED)} that are marked. {cure}.",
+            f"The signal is clipped: {' and '.join(ends)}. Clipping hides noise, so the levels "
+            "that come near it were kept out of the gain. Brightness and rate may be biased in "
+            f"the {pixels(LeftOut.CLIPPED)} that are marked. {cure}.",
         )
     if checks.many(tally, LeftOut.OUTLIER, 0.0):
         yield Finding(
@@ -82,26 +83,28 @@ def pixel_findings(tally: Tally, survey: Survey) -> Iterator[Finding]:
             "explains: hot or noisy pixels, or cosmic rays. They would distort the gain and were "
             "left out. For an sCMOS camera, give dark frames.",
         )
-    ideal = survey.zero_code is None and survey.response.line.determined
-    if ideal and (ratio := checks.skewness_ratio(tally)) != 1:
+    # Motion and a bent variance curve skew the residuals too, so nothing can be said then.
+    line = survey.response.free_line
+    readable = survey.zero_code is None and line.determined and math.isnan(line.slopes[0])
+    if readable and slow < 0.01 and (ratio := checks.skewness_ratio(tally)) != 1:
         yield Finding(
             "excess-noise",
-            f"The noise is {ratio:.2f} times as skewed as photon noise. An EMCCD gives about 1.5 and "
-            "a photomultiplier 1.1 to 1.4, because they amplify each photon by a random amount. The "
-            "gain shown is then the effective gain, α·F²: right for noise and denoising, while true "
-            "photon numbers are F² times those shown (F² = 2 for an EMCCD).",
+            f"The noise is {ratio:.2f} times as skewed as photon noise. An EMCCD gives about 1.5 "
+            "and a photomultiplier 1.1 to 1.4, because they amplify each photon by a random "
+            "amount. The gain shown is then the effective gain, α·F²: right for noise and "
+            "denoising, while true photon numbers are F² times those shown (F² = 2 for an EMCCD).",
         )
     if count[LeftOut.DARK] >= max(0.005 * total, 1):
         yield Finding(
             "dark-pixels",
-            f"{pixels(LeftOut.DARK)} show no signal above the darkest level. Their rate is NaN, and "
-            "they do not bias the detector values. There is nothing to do.",
+            f"{pixels(LeftOut.DARK)} show no signal above the darkest level. Their rate is NaN, "
+            "and they do not bias the detector values. There is nothing to do.",
         )
     if tally.missing:
         yield Finding(
             "missing-samples",
-            f"{tally.missing:,.0f} samples are NaN or infinite. They were left out, which does not "
-            "bias the result.",
+            f"Samples that are NaN or infinite were left out: {tally.missing:,.0f} of them. That "
+            "does not bias the result.",
         )
 
 
@@ -125,9 +128,9 @@ def inconsistent(first: str, a: float, second: str, b: float) -> Finding:
     """Two estimates of the gain that should agree do not."""
     return Finding(
         "inconsistent",
-        f"The gain is {a:.4g} ADU/photon from {first} but {b:.4g} from {second}, further apart than "
-        "noise allows. Something that the model lacks is at work, and the interval has been widened. "
-        "Record a still specimen with steady settings.",
+        f"The gain is {a:.4g} ADU/photon from {first} but {b:.4g} from {second}, further apart "
+        "than noise allows. Something that the model lacks is at work, and the interval has been "
+        "widened. Record a still specimen with steady settings.",
     )
 
 
@@ -148,16 +151,16 @@ def _light(survey: Survey) -> Iterator[Finding]:
             unlit = f" Unlit: {_frames(survey.unlit_frames)}, at {survey.unlit.value:.1f} ADU."
         yield Finding(
             "light-change",
-            f"The light changes in a step (a late shutter, a bleach pulse or a lost frame).{unlit} "
-            f"A step is no decay, so only {_frames(used)} were used and {_frames(changed)} left out. "
-            "Keep the light steady throughout.",
+            "The light changes in a step (a late shutter, a bleach pulse or a lost "
+            f"frame).{unlit} A step is no decay, so only {_frames(used)} were used and "
+            f"{_frames(changed)} left out. Keep the light steady throughout.",
         )
     if survey.flickers:
         yield Finding(
             "flicker",
-            f"Whole frames vary in brightness by {_percent(shared.flicker)} beyond their noise. That "
-            "would raise the gain, so the common factor was removed. Let the lamp warm up, or use a "
-            "steadier source.",
+            f"Whole frames vary in brightness by {_percent(shared.flicker)} beyond their noise. "
+            "That would raise the gain, so the common factor was removed. Let the lamp warm up, "
+            "or use a steadier source.",
         )
     if survey.trends:
         yield Finding(
@@ -174,24 +177,25 @@ def _detector(survey: Survey) -> Iterator[Finding]:
     if survey.zero_code is not None:
         yield Finding(
             "photon-counting",
-            f"The values are whole multiples of {survey.codes.step:g} ADU and vary as photon counts "
-            "do: the detector counts photons. The gain is that step and there is no read noise. "
-            "Zeros are real. There is nothing to do.",
+            f"The values are whole multiples of {survey.codes.step:g} ADU and vary as photon "
+            "counts do: the detector counts photons. The gain is that step and there is no read "
+            "noise. Zeros are real. There is nothing to do.",
         )
     elif not line.determined:
         yield Finding(
             "flat-field",
-            f"The recording shows too little range of brightness around {line.level:.5g} ADU to tell "
-            "the gain from the offset and read noise. The maps use a stand-in gain and are not in true "
-            "photons. Give dark frames, or record a field with bright and dim parts.",
+            f"The recording shows too little range of brightness around {line.level:.5g} ADU to "
+            "tell the gain from the offset and read noise. The maps use a stand-in gain and are "
+            "not in true photons. Give dark frames, or record a field with bright and dim parts.",
         )
     elif not math.isnan((slopes := survey.response.free_line.slopes)[0]):
         yield Finding(
             "nonlinear",
-            f"Variance does not rise in a straight line with the signal: the slope is {slopes[0]:.3g} "
-            f"ADU/photon in dim pixels and {slopes[1]:.3g} in bright ones. A camera that switches "
-            "amplifiers, a detector near saturation or a restless specimen does this. The gain is an "
-            "average, with a wider interval. Calibrate at the brightness you work at.",
+            "Variance does not rise in a straight line with the signal: the slope is "
+            f"{slopes[0]:.3g} ADU/photon in dim pixels and {slopes[1]:.3g} in bright ones. A "
+            "camera that switches amplifiers, a detector near saturation or a restless specimen "
+            "does this. The gain is an average, with a wider interval. Calibrate at the "
+            "brightness you work at.",
         )
     if known.shift is not None or known.extra is not None:
         parts = [
@@ -204,8 +208,8 @@ def _detector(survey: Survey) -> Iterator[Finding]:
         ]
         yield Finding(
             "pixel-maps",
-            f"In the dark frames the pixels differ in {' and in '.join(parts)}, as on an sCMOS camera. "
-            "Each pixel was fitted with its own values; the table shows their mean.",
+            f"In the dark frames the pixels differ in {' and in '.join(parts)}, as on an sCMOS "
+            "camera. Each pixel was fitted with its own values; the table shows their mean.",
         )
 
 
@@ -215,8 +219,9 @@ def _given(survey: Survey) -> Iterator[Finding]:
     if known.clipped_dark:
         yield Finding(
             "clipped-dark",
-            f"{_percent(known.clipped_dark)} of the dark samples sit at the lowest value, which hides "
-            "both offset and read noise. The dark frames were not used. Raise the detector's offset.",
+            f"{_percent(known.clipped_dark)} of the dark samples sit at the lowest value, which "
+            "hides both offset and read noise. The dark frames were not used. Raise the "
+            "detector's offset.",
         )
     if free.determined and known.gain is not None and differ(known.gain, free):
         clashes.append(
@@ -226,7 +231,8 @@ def _given(survey: Survey) -> Iterator[Finding]:
     low, high = response.lowest_offset, response.highest_offset
     if known.offset is not None and not low - 0.3 * noise <= known.offset <= high + 0.3 * noise:
         clashes.append(
-            f"the offset is given as {known.offset:g} ADU but must lie between {low:.5g} and {high:.5g}"
+            f"the offset is given as {known.offset:g} ADU but must lie between {low:.5g} and "
+            f"{high:.5g}"
         )
     elif known.variance is not None and free.determined:
         level = high if known.offset is None else known.offset
@@ -241,9 +247,9 @@ def _given(survey: Survey) -> Iterator[Finding]:
     if clashes and survey.zero_code is None:
         yield Finding(
             "given-mismatch",
-            f"The recording contradicts what was given: {'; '.join(clashes)}. Everything that rests on "
-            "those values is in doubt. Check their units, and that dark frames were taken with the "
-            "same settings.",
+            f"The recording contradicts what was given: {'; '.join(clashes)}. Everything that "
+            "rests on those values is in doubt. Check their units, and that dark frames were "
+            "taken with the same settings.",
         )
 
 

@@ -43,8 +43,11 @@ def steady_frames(rows: Floats) -> Bools:
     jump = change.sum(axis=0) / counts
     noise = np.sqrt(np.maximum(np.einsum("st,st->t", change, change) / counts - jump**2, 0))
     around = sliding_window_view(np.pad(np.abs(jump), 4), 9)[:, [0, 1, 2, 3, 5, 6, 7, 8]]
+    level = np.concatenate([[0], np.cumsum(jump - np.median(jump))])
+    wander = np.abs(level[8:] - 2 * level[4:-4] + level[:-8]) if len(level) > 40 else np.zeros(1)
     limit = np.maximum.reduce(
         [
+            np.full(len(jump), 7 * np.median(wander)),
             6 * noise / np.sqrt(counts),
             np.full(len(jump), 0.15 * np.median(noise)),
             np.full(len(jump), 12 * np.median(np.abs(jump - np.median(jump)))),
@@ -55,7 +58,6 @@ def steady_frames(rows: Floats) -> Bools:
     if len(steps) == 0:
         return used
 
-    level = np.concatenate([[0], np.cumsum(jump - np.median(jump))])
     runs: list[list[int]] = []
     for run in np.split(np.arange(len(frames)), steps + 1):
         # After a few lost frames the earlier run goes on.
@@ -123,10 +125,10 @@ def shared_factor(sums: Floats, time: Timeline, decay: bool) -> Shared:
     # Differences see the frame-to-frame part alone; the rest tells how large it is.
     fast = float(np.mean(np.diff(rest, 2) ** 2) / 6)
     scatter = float(np.sum(rest**2) / (len(rest) - degree - 1))
-    flickers = excess(np.array(scatter), np.array(len(rest) - degree - 1.0)) > 4.2
+    flickers = excess(scatter, len(rest) - degree - 1) > 4.2
     slow = float(np.sum(terms[own:] ** 2))
     noise = max(fast, 1.0) * (1 + 12 / len(rest)) if flickers else 1.0
-    trends = excess(np.array(slow / noise / (degree + 1 - own)), np.array(degree + 1.0 - own)) > 3.8
+    trends = excess(slow / noise / (degree + 1 - own), degree + 1 - own) > 3.8
     return Shared(
         factor,
         math.sqrt(max(scatter - 1, 0) / weight.mean()) if flickers else 0.0,
@@ -154,7 +156,7 @@ def neighbour_correlation(first: Floats, second: Floats) -> float:
     products = products[live[: len(first)] & live[len(first) :]]
     if len(products) < 8 or products.mean() < 5 * products.std() / math.sqrt(len(products)):
         return 0.0
-    return min(float(products.mean() / np.mean(noise[live] ** 2)), 0.99)
+    return min(float(np.median(products) / np.mean(noise[live] ** 2)), 0.99)
 
 
 def time_smoothing(rows: NDArray[Any]) -> float:

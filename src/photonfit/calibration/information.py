@@ -50,7 +50,9 @@ def tabulate_information(table: Table, psi: Floats, photons: float) -> Floats:
     spacing = 0.75 if table.resolution < 0.3 else 0.4 if table.resolution < 2 else 0.2
     reach = math.ceil(6.5 / spacing)
     rows = np.zeros((len(eta), _WIDTH))
-    _integrate(table, gain, variance, eta, np.arange(-reach, reach + 1) * spacing, rows)
+    _integrate(
+        table, gain, variance, eta, spacing * np.arange(-reach, reach + 1, dtype=np.float64), rows
+    )
     return rows
 
 
@@ -109,12 +111,14 @@ def inform(
     table: Floats,
     gain: float,
     decay: bool,
+    least: float,
     state: Floats,
     sums: Floats,
 ) -> None:
     """Write each pixel's covariance and sensitivities to `state`, and add its terms to `sums`.
 
-    `rows` is read only for pixels with `gaps`, to find their missing samples.
+    `rows` is read only for pixels with `gaps`, to find their missing samples. A pixel with less
+    information about η than `least` adds nothing and is taken out of `which`.
     """
     every = np.empty((2, len(time.tau)))
     at = np.empty((len(time.tau), _WIDTH))
@@ -164,6 +168,9 @@ def inform(
         state[s, AMPLITUDE_BY] += amplitude / gain
         state[s, VAR_AMPLITUDE] = amplitude * amplitude * i00
         state[s, COVARIANCE], state[s, VAR_SLOPE] = amplitude * i01, i11
+        if a00 < least:
+            which[s] = False
+            continue
         for j in range(nodes.shape[1]):
             tau, n = nodes[0, j], nodes[1, j]
             leverage = i00 + tau * (2 * i01 + tau * i11)

@@ -8,8 +8,9 @@ import numpy as np
 
 from photonfit.blocks import Job, kernel
 from photonfit.calibration import residuals
-from photonfit.calibration.pixels import Model, Pixels
-from photonfit.calibration.state import SLOPE, STEEPEST
+from photonfit.calibration.model import Model
+from photonfit.calibration.pixels import Pixels
+from photonfit.calibration.state import AMPLITUDE, SLOPE, STEEPEST
 from photonfit.calibration.timeline import Timeline, fill_decay
 from photonfit.inputs import Bools, Floats
 
@@ -30,7 +31,10 @@ def project(
         if not information * (high - low) ** 2 > 1:
             return model.offset, math.inf
         error = 1 / math.sqrt(information)
-        offset = min(max(model.offset + score / information, low), high)
+        # Steps from below overshoot, and at the upper limit the dimmest pixels lose their signal.
+        offset = min(
+            max(model.offset + score / information, low), high - 0.3 * (high - model.offset)
+        )
         change = offset - model.offset
         model = replace(model, offset=offset, variance=max(model.variance + model.gain * change, 0))
         if abs(change) < max(0.5 * error, 0.05 * model.gain):
@@ -42,7 +46,7 @@ def project(
 def moment_estimates(
     rows: Floats, state: Floats, model: Model, free: Bools, method: str, job: Job
 ) -> Floats:
-    """The published start: (α, c, σ²), from pixels whose decays are roughly in `state`."""
+    """The published start: (α, c, σ²), and in `state`, which holds rough decays, the fits."""
     rows = np.where(model.time.weight > 0, rows, np.nan)
     slope, offset = state[:, SLOPE].copy(), model.offset
     amplitude, curvature, gradient = np.empty((3, len(rows)))
@@ -56,8 +60,9 @@ def moment_estimates(
     solve(np.full(len(rows), offset), math.inf)
     if free[1] and model.decay and curvature.sum() > 0:
         error = math.sqrt(np.nanvar(np.diff(rows, axis=1)) / 2 / curvature.sum())
-        # The step γ = 0.01 of the paper is matched here to the data, which saves iterations.
-        pull = float(np.sqrt(np.mean(curvature) * np.median(curvature))) + 1e-12
+        # 1/(2γ). The paper's γ = 0.01 is matched to the data here: a larger pull takes more
+        # iterations, and a smaller one can cycle, since the sums of squares are not convex.
+        pull = 2 * float(curvature.max())
         copies = np.full(len(rows), offset)
         for iteration in range(600):
             job.report(iteration / 600)
@@ -75,6 +80,8 @@ def moment_estimates(
                 break
         solve(np.full(len(rows), offset), math.inf)
 
+    sound = amplitude > 0
+    state[sound, AMPLITUDE], state[sound, SLOPE] = amplitude[sound], slope[sound]
     signal = amplitude[:, None] * np.exp(slope[:, None] * model.time.tau)
     present = ~np.isnan(rows)
     samples = present.sum(axis=1, keepdims=True)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from photonfit.blocks import Job, kernel
-from photonfit.calibration.pixels import Model
+from photonfit.calibration.model import Model
 from photonfit.calibration.recording import Indices, Region
 from photonfit.calibration.result import LeftOut
 from photonfit.calibration.state import (

@@ -1,18 +1,15 @@
 """A block of pixels under a model: their fits, their reasons to be left out and their sums."""
 
 import math
-import threading
-from collections.abc import Iterable
-from dataclasses import dataclass, field, fields, replace
-from functools import lru_cache
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from photonfit.calibration import information, likelihood, residuals
-from photonfit.calibration.decays import FEWEST_SAMPLES, fit_decays
-from photonfit.calibration.posterior import MOST_ROWS, Table, tabulate
+from photonfit.calibration.decays import BRIGHT_ENOUGH, FEWEST_SAMPLES, fit_decays
+from photonfit.calibration.model import MOST_PHOTONS, Model
 from photonfit.calibration.recording import as_rows
 from photonfit.calibration.result import LeftOut
 from photonfit.calibration.state import (
@@ -24,101 +21,8 @@ from photonfit.calibration.state import (
     VAR_AMPLITUDE,
     VAR_SLOPE,
 )
-from photonfit.calibration.timeline import Timeline
+from photonfit.calibration.tally import Tally
 from photonfit.inputs import Bools, Floats
-
-MOST_PHOTONS = 1e7
-"""The exact likelihood is not computed for brighter samples."""
-_building = threading.Lock()
-
-
-@dataclass(frozen=True)
-class Model:
-    """What the pixels of a recording share."""
-
-    gain: float
-    offset: float
-    variance: float
-    time: Timeline
-    decay: bool = True
-    dark_level: float = -math.inf
-    """A pixel is dark unless it is clearly above this and above the offset."""
-    low: float = -math.inf
-    high: float = math.inf
-    """The codes at which the detector clips."""
-    photons: float = 1.0
-    """The most that a typical block holds, so that the blocks can share one table."""
-    table_rows: int = MOST_ROWS
-
-    @property
-    def psi(self) -> Floats:
-        """Gain, offset and read variance."""
-        return np.array([self.gain, self.offset, self.variance])
-
-    @property
-    def tractable(self) -> bool:
-        """Whether the exact likelihood can be computed."""
-        resolved = 1e-6 * self.variance < self.gain**2 < 1e6 * self.variance
-        return resolved and self.photons < MOST_PHOTONS
-
-    def at(self, psi: Floats) -> "Model":
-        """The same with other detector values."""
-        return replace(self, gain=float(psi[0]), offset=float(psi[1]), variance=float(psi[2]))
-
-    def posterior(self, photons: float) -> Table:
-        """The posterior table for means of up to `photons`."""
-        return _posterior(self.gain, self.variance, photons, self.table_rows)
-
-    def tables(self, photons: float) -> tuple[Table, Floats]:
-        """The posterior and information tables for means of up to `photons`."""
-        reach = self.photons * 4.0 ** max(math.ceil(math.log(photons / self.photons, 4)), 0)
-        with _building:
-            return _tables(self.gain, self.variance, reach, self.table_rows)
-
-
-def _posterior(gain: float, variance: float, photons: float, rows: int) -> Table:
-    most = 1.5 * photons + 12 * math.sqrt(photons) + 12
-    return tabulate(gain * gain / variance, most + 7 * math.sqrt(variance) / gain, rows)
-
-
-@lru_cache(maxsize=3)
-def _tables(gain: float, variance: float, photons: float, rows: int) -> tuple[Table, Floats]:
-    table = _posterior(gain, variance, photons, rows)
-    return table, information.tabulate_information(table, np.array([gain, 0, variance]), photons)
-
-
-def _zeros(*shape: int) -> Any:
-    return field(default_factory=lambda: np.zeros(shape))
-
-
-@dataclass
-class Tally:
-    """Sums over pixels: all that has to travel from one block to the next."""
-
-    reasons: Floats = _zeros(len(LeftOut))
-    lit: float = 0
-    missing: float = 0
-    samples: float = 0
-    """Of the pixels that are used, like all that follows."""
-    lag: float = 0
-    skew: Floats = _zeros(5)
-    bend_score: Floats = _zeros(2)
-    bend_information: Floats = _zeros(3)
-    bend_scatter: Floats = _zeros(2, 2)
-    exact: Floats = _zeros(likelihood.COLUMNS)
-    score_scatter: Floats = _zeros(3, 3)
-    information: Floats = _zeros(information.SUMS)
-
-    @classmethod
-    def of(cls, parts: Iterable["Tally"]) -> "Tally":
-        """The sum of `parts`."""
-        parts = [cls(), *parts]
-        return cls(*(sum(getattr(part, item.name) for part in parts) for item in fields(cls)))
-
-    @property
-    def used(self) -> float:
-        """Pixels that count toward the detector values."""
-        return float(self.reasons[LeftOut.USED])
 
 
 class Pixels:
@@ -149,10 +53,9 @@ class Pixels:
         self.used = self.reason == LeftOut.USED
         self._blinded = blinded
         self._widen_errors(model)
-        self._checks = self._tally_checks(model)
 
     def fit(self, model: Model, which: Bools) -> None:
-        """Fit these pixels by quasi-likelihood and sum their residuals. Reasons stay as they are."""
+        """Fit these pixels by quasi-likelihood and sum their residuals. Their reasons stay."""
         self._fit(model, which, self.reason.copy())
 
     def refit_left_out(self, model: Model) -> None:
@@ -164,30 +67,50 @@ class Pixels:
         self.reason[quiet] = np.where(self.lit[quiet], LeftOut.DIM, LeftOut.DARK)
         self._widen_errors(model)
 
-    def tally(self, model: Model | None = None, tolerance: float | None = None) -> Tally:
-        """The sums of the checks; with a `model`, its information; with a `tolerance`, its exact
-        likelihood after moving the pixels to their optimum."""
-        tally = replace(self._checks)
-        if model is None or not self.used.any():
-            return tally
+    def checks(self, model: Model) -> Tally:
+        """The sums that the checks of the model need."""
+        sums = self.sums[self.used]
+        total = np.einsum("sj->j", sums)
+        return Tally(
+            reasons=np.bincount(self.reason, minlength=len(LeftOut)).astype(float),
+            lit=int(self.lit.sum()),
+            missing=int(self.missing),
+            samples=total[residuals.SAMPLES],
+            lag=self._lag(model)[self.used].sum(),
+            skew=total[residuals.SKEW],
+            bend_score=total[residuals.BEND_SCORE],
+            bend_information=total[residuals.BEND_INFORMATION],
+            bend_scatter=_scatter(sums[:, residuals.BEND_SCORE]),
+        )
+
+    def tally(self, model: Model, tolerance: float | None = None, *, select: bool = False) -> Tally:
+        """The checks and the information; with a `tolerance`, also the exact likelihood, after
+        moving the pixels to their optimum.
+
+        With `select`, pixels that then prove too dim are left out. This must be judged on the
+        exact fit: any other estimate shares noise with the score of the offset, and would bias it.
+        """
         photons = self.peak(model)
         which = self.used & (photons < MOST_PHOTONS)
-        table, per_sample = model.tables(float(photons[which].max(initial=1.0)))
-        if tolerance is not None:
-            terms = np.zeros((len(which), likelihood.COLUMNS))
-            arguments = (model.time, table, model.psi, model.decay, tolerance, self.state, terms)
-            likelihood.evaluate(self.rows, which, self.shift, *arguments)
-            tally.exact = terms.sum(axis=0)
-            tally.score_scatter = _scatter(terms[:, likelihood.SCORE])
-        gaps = self.sums[:, residuals.SAMPLES] < model.time.weight.sum()
-        tally.information = np.zeros(information.SUMS)
-        shared = (model.time, per_sample, model.gain, model.decay)
-        information.inform(self.rows, which, gaps, *shared, self.state, tally.information)
-        return tally
+        terms, informed = np.zeros((len(which), likelihood.COLUMNS)), np.zeros(information.SUMS)
+        if which.any():
+            table, per_sample = model.tables(float(photons[which].max()))
+            if tolerance is not None:
+                shared = (model.time, table, model.psi, model.decay, tolerance)
+                likelihood.evaluate(self.rows, which, self.shift, *shared, self.state, terms)
+            gaps = self.sums[:, residuals.SAMPLES] < model.time.weight.sum()
+            settings = (model.time, per_sample, model.gain, model.decay, select * BRIGHT_ENOUGH)
+            information.inform(self.rows, which, gaps, *settings, self.state, informed)
+        if select and (dim := self.used & ~which).any():
+            self.used, self.reason[dim], terms[dim] = which, LeftOut.DIM, 0.0
+        scatter = _scatter(terms[:, likelihood.SCORE])
+        exact = np.einsum("sj->j", terms)
+        return replace(self.checks(model), exact=exact, score_scatter=scatter, information=informed)
 
     def peak(self, model: Model) -> Floats:
         """Each pixel's mean at the brighter end of the series, in photons."""
-        return self.state[:, AMPLITUDE] * np.exp(np.abs(self.state[:, SLOPE])) / model.gain
+        rise: Floats = np.exp(np.abs(self.state[:, SLOPE]))
+        return self.state[:, AMPLITUDE] * rise / model.gain
 
     def follow(self, change: Floats) -> None:
         """Move the pixels that are used along with a `change` of the detector values."""
@@ -258,7 +181,8 @@ class Pixels:
         freedom = samples - 1 - model.decay
         ratio = (squares + 1) / (expected * freedom / samples + 1)
         z = residuals.excess(ratio, freedom / (1 + 1.5 * kurtosis / samples))
-        return ((z > 5.5) & (ratio > 1.5)) | (self.lit & (z < -5.5) & (ratio < 0.5))
+        wild: Bools = ((z > 5.5) & (ratio > 1.5)) | (self.lit & (z < -5.5) & (ratio < 0.5))
+        return wild
 
     def _widen_errors(self, model: Model) -> None:
         """A pixel that breaks the model scatters more, and more slowly, than its noise."""
@@ -269,21 +193,6 @@ class Pixels:
             factor = np.maximum(squares / samples, 1) * (1 + slow) / (1 - slow)
             self.state[broken, VAR_AMPLITUDE : VAR_SLOPE + 1] *= factor[:, None]
             self.state[self._blinded, VAR_AMPLITUDE] = self.state[self._blinded, VAR_SLOPE] = np.inf
-
-    def _tally_checks(self, model: Model) -> Tally:
-        sums = self.sums[self.used]
-        total = sums.sum(axis=0)
-        return Tally(
-            reasons=np.bincount(self.reason, minlength=len(LeftOut)).astype(float),
-            lit=int(self.lit.sum()),
-            missing=int(self.missing),
-            samples=total[residuals.SAMPLES],
-            lag=self._lag(model)[self.used].sum(),
-            skew=total[residuals.SKEW],
-            bend_score=total[residuals.BEND_SCORE],
-            bend_information=total[residuals.BEND_INFORMATION],
-            bend_scatter=_scatter(sums[:, residuals.BEND_SCORE]),
-        )
 
 
 def _scatter(scores: Floats) -> Floats:

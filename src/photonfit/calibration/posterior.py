@@ -37,7 +37,7 @@ class Table(NamedTuple):
 def tabulate(resolution: float, photons: float, most_rows: int = MOST_ROWS) -> Table:
     """The table for λ = `resolution` and counts of up to `photons`."""
     start = resolution / 2 - 30  # below this, one photon has odds of 1e-13
-    fine = 1 / 64 if resolution < 0.01 else 1 / 16
+    fine = 1 / 64 if resolution < 0.01 else 1 / 32 if resolution <= 0.9 else 1 / 16
     # Where single photons are not resolved, A is almost a parabola beyond ξ = 64.
     coarse = 1.0 if resolution <= 0.9 else fine
     knee = math.ceil(96 / fine)

@@ -91,7 +91,7 @@ def pick(piece: NDArray[Any], places: Sequence[Indices]) -> NDArray[Any]:
     if piece.flags.c_contiguous:
         flat = np.ravel_multi_index(tuple(places), piece.shape[1:])
         return piece.reshape(len(piece), -1).take(flat, axis=1)
-    return piece[(slice(None), *places)]
+    return np.moveaxis(piece, 0, -1)[tuple(places)].T
 
 
 def inside(places: Sequence[Indices], region: Region) -> tuple[Indices, list[Indices]]:

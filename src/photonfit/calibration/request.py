@@ -59,7 +59,8 @@ def time_first(stack: object, time_axis: int | str | None) -> tuple[Array, int]:
     data, names = as_array(stack, "stack"), axis_names(stack)
     if data.ndim < 2:
         raise InputError(
-            f"The stack has shape {data.shape}. It needs a time axis and at least one axis of pixels."
+            f"The stack has shape {data.shape}. It needs a time axis and at least one axis of "
+            "pixels."
         )
     if data.dtype.kind == "b":
         raise InputError("The stack holds only True and False. Give the detector's counts.")
@@ -84,7 +85,8 @@ def time_first(stack: object, time_axis: int | str | None) -> tuple[Array, int]:
     if frames < FEWEST_SAMPLES:
         raise InputError(
             f"Too few frames: axis {axis} of shape {data.shape} has {frames}, and at least "
-            f"{FEWEST_SAMPLES} are needed. Check the time axis, or record more: 50 or more are best."
+            f"{FEWEST_SAMPLES} are needed. Check the time axis, or record more: 50 or more are "
+            "best."
         )
     if frames > MOST_FRAMES:
         raise InputError(

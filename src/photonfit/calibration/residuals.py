@@ -12,8 +12,8 @@ from photonfit.inputs import Bools, Floats
 
 SAMPLES, SQUARES, EXPECTED, KURTOSIS, LAG, SPIKE = range(6)
 """The number of samples; the sum of squared standardised residuals, and what it should be; the sum
-of their excess kurtoses; the sum of products of successive ones; and the frame of the worst one that
-noise cannot explain, or −1."""
+of their excess kurtoses; the sum of products of successive ones; and the frame of the worst one
+that noise cannot explain, or −1."""
 SKEW = slice(6, 11)
 """The sums of 1, x, x², y and x·y for a weighted regression of cubed residuals on the signal, in
 photons. For an ideal detector its slope is one."""
@@ -96,7 +96,7 @@ def summarise(
             g1 += score * x
             g2 += score * x2
             gc += w[t] * e[t]
-        i00, i01, i11 = invert(a0, a1, a2, decay)
+        i00, i01, i11 = invert(a0 + 1e-30, a1, a2 + 1e-30, decay)
         c_0, c_1 = i00 * b0 + i01 * b1, i01 * b0 + i11 * b1
         q_0, q_1 = i00 * a2 + i01 * a3, i01 * a2 + i11 * a3
         both, bend = b2 - c_0 * a2 - c_1 * a3, a4 - q_0 * a2 - q_1 * a3
@@ -112,7 +112,7 @@ def summarise(
         out[s, 14], out[s, 15] = both * per_gain, bend
 
 
-def excess(ratio: Floats, freedom: Floats) -> Floats:
+def excess(ratio: Floats | float, freedom: Floats | float) -> Floats:
     """How far a ratio of variances is from one, in standard deviations (Wilson and Hilferty)."""
     spread = 2 / (9 * np.maximum(freedom, 0.5))
     return np.asarray((np.cbrt(ratio) - 1 + spread) / np.sqrt(spread))

@@ -43,7 +43,7 @@ class LeftOut(IntEnum):
 
 def frame_times(used: Bools) -> Floats:
     """One for the first frame used, counting on from there, and zero before it."""
-    return np.maximum(np.arange(len(used)) - int(np.argmax(used)) + 1.0, 0.0)
+    return np.maximum(np.arange(1, len(used) + 1, dtype=np.float64) - int(np.argmax(used)), 0.0)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from photonfit.blocks import Job, spans
-from photonfit.calibration.pixels import Model, Pixels
+from photonfit.calibration.model import Model
+from photonfit.calibration.pixels import Pixels
 from photonfit.calibration.recording import Indices, Recording, as_rows
 from photonfit.calibration.request import Request
 from photonfit.inputs import Floats

@@ -9,7 +9,9 @@ import numpy as np
 from photonfit.blocks import Job
 from photonfit.calibration import em, information, likelihood
 from photonfit.calibration.information import symmetric
-from photonfit.calibration.pixels import Model, Pixels, Tally
+from photonfit.calibration.model import Model
+from photonfit.calibration.pixels import Pixels
+from photonfit.calibration.tally import Tally
 from photonfit.inputs import Bools, Floats
 
 CLOSE = 0.02
@@ -46,6 +48,7 @@ class Solution:
     iterations: int
     at_limit: bool = False
     """The offset or the read variance ran into its limit along their flat ridge."""
+    bias_slope: Floats | float = 0.0
 
 
 def inverse(matrix: Floats, free: Bools) -> Floats | None:
@@ -65,17 +68,70 @@ def bound(tally: Tally, free: Bools) -> Floats | None:
     return inverse(symmetric(tally.information[information.EXPECTED]), free)
 
 
-def newton_step(tally: Tally, free: Bools, debias: bool) -> tuple[Floats, float]:
-    """The step to the optimum, and its length in standard deviations."""
-    score = tally.exact[likelihood.SCORE] - debias * tally.information[information.BIAS]
-    covariance = inverse(symmetric(tally.exact[likelihood.OBSERVED]), free)
-    expected = bound(tally, free)
-    if expected is None or not np.isfinite(score).all():
+def score(tally: Tally, debias: bool) -> Floats:
+    """The gradient of the profile likelihood, less its expected bias if that is corrected."""
+    return tally.exact[likelihood.SCORE] - debias * tally.information[information.BIAS]
+
+
+def newton_step(
+    tally: Tally, gradient: Floats, free: Bools, bias_slope: Floats | float = 0.0
+) -> tuple[Floats, float]:
+    """The step that takes `gradient` to zero, and its length in standard deviations."""
+    curvature, expected = symmetric(tally.exact[likelihood.OBSERVED]), bound(tally, free)
+    if expected is None or not np.isfinite(gradient).all():
         return np.zeros(3), math.inf
-    if covariance is None or (covariance.diagonal() > 9 * expected.diagonal()).any():
-        covariance = expected
-    step = covariance @ score
-    return step, math.sqrt(max(step @ score, 0.0))
+    distance = math.sqrt(max(float(gradient @ expected @ gradient), 0.0))
+    curvature = curvature + tally.used * bias_slope
+    observed = inverse((curvature + curvature.T) / 2, free)
+    if observed is None or (observed.diagonal() > 9 * expected.diagonal()).any():
+        return expected @ gradient, distance
+    step = np.zeros(3)
+    step[free] = np.linalg.solve(curvature[np.ix_(free, free)], gradient[free])
+    return step, distance
+
+
+def slope_of_bias(blocks: Sequence[Pixels], model: Model, tally: Tally, free: Bools) -> Floats:
+    """How a pixel's bias changes with the detector values. In a short series this is a good part
+    of the curvature, and Newton steps without it overshoot."""
+    slope, states = np.zeros((3, 3)), [block.state.copy() for block in blocks]
+    sizes = 1e-3 * np.array([model.gain, model.gain, model.variance])
+    for j in np.flatnonzero(free):
+        step = sizes * (np.arange(3) == j)
+        for block in blocks:
+            block.follow(step)
+        moved = Tally.of(block.tally(model.at(model.psi + step)) for block in blocks)
+        slope[:, j] = (moved.information - tally.information)[information.BIAS] / sizes[j]
+        _restore(blocks, states)
+    return slope / max(tally.used, 1)
+
+
+def extrapolate(
+    blocks: Sequence[Pixels], pilot: Solution, tally: Tally, problem: Problem, job: Job
+) -> Floats:
+    """The step from the pilot's optimum to that of all pixels, whose sums there are `tally`.
+
+    The sums give the gradient and the curvature. What lies beyond those is nearly the same for
+    any large set of pixels, so the pilot supplies it, and the stack need not be read again.
+    """
+    start, share = score(tally, problem.debias), tally.used / pilot.tally.used
+    lacking = symmetric((tally.exact - share * pilot.tally.exact)[likelihood.OBSERVED])
+    step, states = np.zeros(3), [block.state.copy() for block in blocks]
+    gradient = start
+    for _ in range(6):
+        change, distance = newton_step(tally, gradient, problem.free, pilot.bias_slope)
+        change = shorten(change, pilot.model.at(pilot.model.psi + step), problem)
+        step = step + change
+        if distance < 2.5:
+            break
+        for block in blocks:
+            block.follow(change)
+        moved = _evaluate(blocks, pilot.model.at(pilot.model.psi + step), 1e-3, Job(job.workers))
+        gradient = start + share * (
+            score(moved, problem.debias) - score(pilot.tally, problem.debias)
+        )
+        gradient -= lacking @ step
+    _restore(blocks, states)
+    return step
 
 
 def shorten(step: Floats, model: Model, problem: Problem) -> Floats:
@@ -88,16 +144,24 @@ def shorten(step: Floats, model: Model, problem: Problem) -> Floats:
     return step * max(room.min(initial=1.0), 0.0)
 
 
-def newton(blocks: Sequence[Pixels], model: Model, problem: Problem, job: Job) -> Solution:
-    """Newton steps on the profile likelihood, halved while they do not raise it."""
+def newton(
+    blocks: Sequence[Pixels], model: Model, tally: Tally | None, problem: Problem, job: Job
+) -> Solution:
+    """Newton steps on the profile likelihood, halved while they do not raise it.
+
+    `tally` is that of `model`, if it is at hand.
+    """
     quiet = Job(job.workers)
-    tally = _evaluate(blocks, model, 1e-3, quiet)
+    tally = tally or _evaluate(blocks, model, 1e-3, quiet)
+    slope: Floats | float = 0.0
     for iteration in range(problem.iterations + 1):
-        full, distance = newton_step(tally, problem.free, problem.debias)
+        if problem.debias and iteration % 4 == 0:
+            slope = slope_of_bias(blocks, model, tally, problem.free)
+        full, distance = newton_step(tally, score(tally, problem.debias), problem.free, slope)
         problem.record(model, tally, distance, job, 1 - 0.6**iteration)
         step = shorten(full, model, problem)
         if distance < CLOSE:
-            return Solution(model, tally, True, iteration)
+            return Solution(model, tally, True, iteration, bias_slope=slope)
         if not np.abs(step).sum() > 1e-6 * np.abs(full).sum():
             return Solution(model, tally, False, iteration, at_limit=True)
         if iteration == problem.iterations:
@@ -113,8 +177,7 @@ def newton(blocks: Sequence[Pixels], model: Model, problem: Problem, job: Job) -
             if rise > (-0.5 if distance < 1 else 0.0):
                 break
             job.report(1 - 0.6**iteration)
-            for block, state in zip(blocks, states, strict=True):
-                block.state[:] = state
+            _restore(blocks, states)
             step = step / 2
         else:
             break
@@ -127,7 +190,7 @@ def plain_em(blocks: Sequence[Pixels], model: Model, problem: Problem, job: Job)
     quiet, iteration = Job(job.workers), 0
     while True:
         tally = _evaluate(blocks, model, math.inf, quiet)
-        _, distance = newton_step(tally, problem.free, False)
+        _, distance = newton_step(tally, score(tally, False), problem.free)
         distance = math.sqrt(distance**2 + tally.exact[likelihood.DECREMENT])
         problem.record(model, tally, distance, job, iteration / max(problem.iterations, 1))
         if distance < 2.5 * CLOSE or iteration >= problem.iterations:
@@ -147,3 +210,8 @@ def plain_em(blocks: Sequence[Pixels], model: Model, problem: Problem, job: Job)
 
 def _evaluate(blocks: Sequence[Pixels], model: Model, tolerance: float, job: Job) -> Tally:
     return Tally.of(job.map(lambda block: block.tally(model, tolerance), blocks))
+
+
+def _restore(blocks: Sequence[Pixels], states: list[Floats]) -> None:
+    for block, state in zip(blocks, states, strict=True):
+        block.state[:] = state

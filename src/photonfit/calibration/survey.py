@@ -1,4 +1,4 @@
-"""A first look at the recording, on a sample of its pixels: which model suits it, and roughly how."""
+"""A first look at a sample of the pixels: which model suits the recording, and roughly how."""
 
 import math
 from dataclasses import replace
@@ -17,7 +17,8 @@ from photonfit.calibration.frames import (
     time_smoothing,
 )
 from photonfit.calibration.initialise import project
-from photonfit.calibration.pixels import Model, Pixels, Tally
+from photonfit.calibration.model import Model
+from photonfit.calibration.pixels import Pixels
 from photonfit.calibration.recording import LARGEST_VALUE, as_rows
 from photonfit.calibration.request import Request
 from photonfit.calibration.residuals import excess
@@ -25,6 +26,7 @@ from photonfit.calibration.response import Response, around
 from photonfit.calibration.result import LeftOut
 from photonfit.calibration.sample import Sample
 from photonfit.calibration.state import SLOPE, VAR_SLOPE
+from photonfit.calibration.tally import Tally
 from photonfit.calibration.timeline import Timeline
 from photonfit.errors import InputError
 from photonfit.estimate import Estimate
@@ -63,18 +65,20 @@ class Survey:
         ]
         job.report(0.2)
         self._measure_response()
-        job.report(0.5)
+        job.report(
+            0.5, {"gain": self.response.line.gain} if self.response.line.determined else None
+        )
         self._choose_model()
 
     @property
     def tally(self) -> Tally:
         """The sums of the checks over the pilot."""
-        return Tally.of(block.tally() for block in self.blocks)
+        return Tally.of(block.checks(self.model) for block in self.blocks)
 
     def examine(self, model: Model) -> None:
         """Make `model` the current one, and fit and check the pilot anew."""
         self.model, self.blocks = model, self.pilot.examine(model, self.span, self._job)
-        self._job.report(0.8)
+        self._job.report(0.0)  # a chance to cancel
 
     def widen(self) -> None:
         """Measure the response on the whole sample, for when it is to give the result."""
@@ -175,7 +179,9 @@ class Survey:
         if self.offset_error > (response.darkest - low) / 2:
             self.examine(self.working_model())
             return
-        dark_level = min(self.model.dark_level, offset + 3 * self.offset_error)
+        dark_level = self.model.dark_level
+        if self.codes.low == -math.inf:  # clipping lifts a background above the offset
+            dark_level = min(dark_level, offset + 3 * self.offset_error)
         self.examine(replace(self.working_model(offset), dark_level=dark_level))
 
     @property
@@ -238,8 +244,9 @@ def _unlit(rows: Floats, used: Bools) -> tuple[Bools, Estimate | None]:
     contrast = picture - picture.mean()
     likeness = np.einsum("s,st->t", contrast, rows) / (np.sum(contrast**2) + 1e-300)
     chance = 4 * spread / (np.linalg.norm(contrast) + 1e-150)
-    # A frame of zeros was lost; it is no dark frame.
-    unlit = ~used & (likeness < 0.01 + chance) & (level < level[used].min()) & (spread > 0)
+    unlit = ~used & (likeness < 0.01 + chance) & (level < level[used].min())
+    # A frame of zeros was lost, and one with as much contrast shows a specimen that has moved.
+    unlit &= (spread > 0) & (spread < 0.9 * spread[used].max())
     if not unlit.any():
         return unlit, None
     noise = float(spread[unlit].mean())
@@ -256,7 +263,7 @@ def _decays(blocks: list[Pixels], model: Model) -> bool:
     slope, weight = state[:, SLOPE], 1 / state[:, VAR_SLOPE]
     together = np.sum(weight * slope) ** 2 / weight.sum()
     squares = np.minimum(weight * slope**2, 100.0)
-    apart = excess(squares.mean(), np.float64(len(slope))) > 4
+    apart = excess(squares.mean(), len(slope)) > 4
     if not (together > 14 or apart):
         return False
     signal = max(together, np.sum(weight * slope**2) - len(slope))

@@ -31,7 +31,9 @@ class Timeline(NamedTuple):
         """For frames of which the first and the last are used."""
         tau = np.linspace(-1.0, 1.0, len(used))
         few, many = _gauss_rule(tau[used], 6), _gauss_rule(tau[used], 40)
-        return cls(tau, float(tau[1] - tau[0]), used * 1.0, np.ones(len(used)), few, many)
+        return cls(
+            tau, float(tau[1] - tau[0]), used.astype(np.float64), np.ones(len(used)), few, many
+        )
 
     @property
     def origin(self) -> float:

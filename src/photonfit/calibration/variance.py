@@ -88,8 +88,16 @@ def fit_line(
 
 def regular_cells(cells: Cells, present: Bools) -> Bools:
     """The cells of pixels whose noise suits their level and whose signal changes smoothly."""
-    gain, level, variance = _resistant_line(_Bins(cells, present))
-    keep = present
+    bins = _Bins(cells, present)
+    gain, level, variance = _resistant_line(bins)
+    # A few hot pixels have great leverage, and their bins show them more clearly than they do.
+    ratio = np.maximum(bins.variance, 0) / np.maximum(variance + gain * bins.level, 1e-100)
+    quiet = bins.used & (ratio < 0.6) & (excess(ratio, bins.count / cells.overlap) < -4.5)
+    hot = np.unique(bins.pixel[(quiet & (bins.level > np.median(bins.level)))[bins.index]])
+    if len(hot) < 0.05 * len(present):
+        present = present.copy()
+        present[hot] = False
+    keep, line = present, None
     for tolerance in (3.0, 1.6):
         expected = np.maximum(variance + gain * (cells.level - level), 0) + 0.05 * gain * gain
         total = np.sum(cells.count * expected, axis=1) + 1e-100
@@ -105,25 +113,12 @@ def regular_cells(cells: Cells, present: Bools) -> Bools:
         line = fit_line(cells, keep)
         gain = line.gain if line.determined else 0.0
         level, variance = line.level, line.variance
-    return _without_activity(cells, keep)
-
-
-def _without_activity(cells: Cells, keep: Bools) -> Bools:
-    """Sudden changes leak into the differences. Slow scatter shows them without selecting noise."""
-    if cells.level.shape[1] < 3:
+    calm = keep & ~cells.jolted[:, None]
+    if line is None or not 0.3 * keep.sum() < calm.sum() < keep.sum():
         return keep
-    line = fit_line(cells, keep)
-    whole = (cells.count[:, :-2] * cells.count[:, 1:-1] * cells.count[:, 2:]) > 0
-    noise = np.maximum(line.at(cells.level[:, 1:-1]), line.gain**2) / (cells.count[:, 1:-1] + 1)
-    active = (whole & ((cells.level - cells.guide)[:, 1:-1] ** 2 > 25 * 1.5 * noise)).any(axis=1)
-    calm = keep & ~active[:, None]
-    if not (line.determined and active.any() and calm.sum() > 0.5 * keep.sum()):
-        return keep
-    return (
-        calm
-        if fit_line(cells, calm).gain_error < max(2 * line.gain_error, 0.004 * line.gain)
-        else keep
-    )
+    # If only the active pixels are bright, they cannot be spared.
+    spared = fit_line(cells, calm).gain_error < max(3 * line.gain_error, 0.01 * line.gain)
+    return calm if spared else keep
 
 
 class _Bins:
@@ -145,9 +140,12 @@ class _Bins:
         self.index = np.array(merged)[fine]
         self.count = np.bincount(self.index, self.cell_count)
         self.level, self.variance = self._mean(self.cell_level), self._mean(self.cell_variance)
-        # A share f of clipped samples takes about 2·f off the variance.
+        # A small share f of clipped samples takes 1.8·f off the variance of Gaussian noise.
         clipped = self._mean(cells.clipped[keep]) if cells.clipped.any() else 0 * self.count
-        for allowed in (0.001, 0.004, 0.02, 0.1, 1.0):
+        restored = 1 + 1.8 * np.minimum(clipped, 0.1)
+        self.variance *= restored
+        self.cell_variance *= restored[self.index]
+        for allowed in (0.006, 0.02, 0.1, 1.0):
             self.used = clipped <= allowed
             if self.used.sum() >= min(4, len(clipped)):
                 break
@@ -182,21 +180,20 @@ def _median(values: Floats, weights: Floats) -> float:
 def _allow_for_bend(line: Line, weight: Floats) -> Line:
     """No single slope is right for a bent curve, so its error must span the slopes."""
     x, y, weight = line.levels[line.used], line.variances[line.used], weight[line.used]
-    best = (math.inf, 0.0, 0.0)
-    for cut in range(3, len(x) - 2):
-        (dim, dim_variance), (bright, bright_variance) = (
-            _slope(x[part], y[part], weight[part]) for part in (slice(cut + 1), slice(cut, None))
-        )
-        best = min(best, (dim_variance + bright_variance, dim, bright))
-    error, dim, bright = math.sqrt(best[0]), best[1], best[2]
+    if len(x) < 6:
+        return line
+    # The two stretches share the bin at the cut, which is chosen to show a bend most precisely.
+    apart = x - line.level
+    terms = weight * np.array([np.ones(len(x)), apart, apart * apart, y, apart * y])
+    n, sx, sxx, sy, sxy = np.stack([terms.cumsum(1), terms[:, ::-1].cumsum(1)[:, ::-1]], 1)[
+        ..., 3:-2
+    ]
+    spread = np.maximum(sxx - sx * sx / n, 1e-300)
+    cut = np.argmin(np.sum(1 / spread, axis=0))
+    dim, bright = map(float, ((sxy - sx * sy / n) / spread)[:, cut])
+    error = math.sqrt(np.sum(1 / spread[:, cut]))
     if not abs(bright - dim) > 4 * error:
         return line
     reach = max(abs(bright - line.gain), abs(dim - line.gain))
     line = replace(line, gain_error=math.hypot(line.gain_error, min(reach / 2, 0.19 * line.gain)))
     return replace(line, slopes=(dim, bright)) if abs(bright - dim) > 0.1 * line.gain else line
-
-
-def _slope(x: Floats, y: Floats, weight: Floats) -> Point:
-    apart = x - np.average(x, weights=weight)
-    spread = float(np.sum(weight * apart * apart)) + 1e-300
-    return float(np.sum(weight * apart * y)) / spread, 1 / spread
