@@ -75,7 +75,7 @@ def moment_estimates(
                 nearest = solve(copies, pull)
                 offset = float(nearest.mean())
                 copies += 2 * offset - copies.mean() - nearest
-                apart = math.sqrt(np.mean((nearest - offset) ** 2))
+                apart = max(float(nearest.std()), abs(gradient.sum() / curvature.sum()))
             if not abs(apart) > 2e-3 * error:
                 break
         solve(np.full(len(rows), offset), math.inf)

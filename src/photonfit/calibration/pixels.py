@@ -109,8 +109,8 @@ class Pixels:
 
     def peak(self, model: Model) -> Floats:
         """Each pixel's mean at the brighter end of the series, in photons."""
-        rise: Floats = np.exp(np.abs(self.state[:, SLOPE]))
-        return self.state[:, AMPLITUDE] * rise / model.gain
+        rise = np.exp(np.abs(self.state[:, SLOPE]))
+        return np.asarray(self.state[:, AMPLITUDE] * rise / model.gain)
 
     def follow(self, change: Floats) -> None:
         """Move the pixels that are used along with a `change` of the detector values."""
