@@ -1,10 +1,13 @@
 """Compile a kernel, run it over blocks on threads, report progress and let the caller cancel."""
 
 import os
+import zlib
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 from numpy.typing import NDArray
@@ -24,6 +27,9 @@ def kernel(function: Function) -> Function:
     """
     import numba
 
+    # numba notices a change only in a kernel's own file, and would go on running the old code of
+    # kernels that it calls in other files. The cache is filed by name, so the name says more.
+    function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent)}"
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
@@ -33,6 +39,12 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the install nor the user's cache folder can be written
         return cast(Function, numba.njit(**options)(function))
+
+
+@cache
+def _fingerprint(folder: Path) -> str:
+    sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return f"{zlib.crc32(sources):08x}"
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ MOST_ROWS = 2**19
 
 
 class Table(NamedTuple):
-    """Rows from ξ = `start`, `fine` apart up to row `knee` and `coarse` apart after it."""
+    """Rows from ξ = `start`: `fine` to a unit of ξ up to row `knee`, and `coarse` after it."""
 
     rows: Floats
     resolution: float
@@ -37,17 +37,17 @@ class Table(NamedTuple):
 def tabulate(resolution: float, photons: float, most_rows: int = MOST_ROWS) -> Table:
     """The table for λ = `resolution` and counts of up to `photons`."""
     start = resolution / 2 - 30  # below this, one photon has odds of 1e-13
-    fine = 1 / 64 if resolution < 0.01 else 1 / 32 if resolution <= 0.9 else 1 / 16
+    fine = 64.0 if resolution < 0.01 else 32.0 if resolution <= 0.9 else 16.0
     # Where single photons are not resolved, A is almost a parabola beyond ξ = 64.
     coarse = 1.0 if resolution <= 0.9 else fine
-    knee = math.ceil(96 / fine)
+    knee = 96 * fine
     span = math.log(photons + 1) + resolution * (photons + 1) - start
-    needed = math.ceil(min(span / fine, knee) + max(span - knee * fine, 0) / coarse) + 1
+    needed = math.ceil(min(span * fine, knee) + max(span - 96, 0) * coarse) + 1
     index = np.arange(min(needed, most_rows, MOST_ROWS))
-    xi = start + fine * np.minimum(index, knee) + coarse * np.maximum(index - knee, 0)
+    xi = start + np.minimum(index, knee) / fine + np.maximum(index - knee, 0) / coarse
     rows = np.empty((len(xi), 5))
     _fill(xi, resolution, rows)
-    return Table(rows, resolution, start, fine, float(knee), coarse, len(xi) == needed)
+    return Table(rows, resolution, start, fine, knee, coarse, len(xi) == needed)
 
 
 @kernel
@@ -55,15 +55,15 @@ def look_up(table: Table, xi: Floats, out: Floats) -> None:
     """Fill `out[:5]` with the nearest row of each ξ, and `out[5]` with the distance to it."""
     rows, resolution, start, fine, knee, coarse, _ = table
     last = len(rows) - 1.0
-    bend, per_fine, per_coarse = start + knee * fine, 1 / fine, 1 / coarse
+    bend, fine_step, coarse_step = start + knee / fine, 1 / fine, 1 / coarse
     beyond = 0
     for t in range(len(xi)):
         x = xi[t] if xi[t] > start else start
         first = x < bend
-        place = (x - start) * per_fine if first else knee + (x - bend) * per_coarse
+        place = (x - start) * fine if first else knee + (x - bend) * coarse
         nearest = np.floor(place + 0.5)
         beyond += nearest > last
-        out[5, t] = (place - nearest) * (fine if first else coarse)
+        out[5, t] = (place - nearest) * (fine_step if first else coarse_step)
         out[0, t] = nearest if nearest < last else last
     for t in range(len(xi)):
         row = np.uint64(np.int64(out[0, t]))
