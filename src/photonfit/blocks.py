@@ -1,6 +1,7 @@
 """Compile a kernel, run it over blocks on threads, report progress and let the caller cancel."""
 
 import os
+import sys
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -135,6 +136,17 @@ class Job:
 
     def _overall(self, fraction: float) -> float:
         return self.start + min(max(fraction, 0.0), 1.0) * (self.stop - self.start)
+
+
+def active_client() -> Any:
+    """The dask.distributed client that dask would use, or None. Only a loaded module has one."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    try:
+        client = distributed.get_client()
+    except ValueError:
+        return None
+    return client if client.status == "running" else None
 
 
 def spans(length: int, size: int) -> list[slice]:

@@ -62,6 +62,20 @@ def is_lazy(array: Array) -> bool:
     return not isinstance(array, np.ndarray)
 
 
+def stays_lazy(data: Array) -> bool:
+    """Whether a widget or a command should leave the float32 result of lazy data lazy too."""
+    return is_lazy(data) and bool(4 * data.size > psutil.virtual_memory().available / 4)
+
+
+def require_gain(detector: object) -> None:
+    """Refuse a calibration with an undetermined gain, for a tool that relies on the noise."""
+    if getattr(getattr(detector, "gain", None), "status", None) == "undetermined":
+        raise InputError(
+            "This calibration could not tell the gain, so the noise is unknown. Calibrate with "
+            "dark frames, or a recording that has bright and dim parts."
+        )
+
+
 def refuse_rgb(data: Any, name: str) -> None:
     """Colour pictures have been scaled and gamma-corrected, so they hold no counts."""
     names, shape = axis_names(data), np.shape(data)

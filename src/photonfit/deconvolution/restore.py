@@ -21,14 +21,23 @@ from photonfit.deconvolution.volumes import Index, Piece, Solver, Survey, mean_o
 from photonfit.detector import as_detector
 from photonfit.errors import InputError
 from photonfit.estimate import Finding
-from photonfit.inputs import Array, Floats, as_array, number, one_of, refuse_rgb, whole
+from photonfit.inputs import (
+    Array,
+    Floats,
+    as_array,
+    number,
+    one_of,
+    refuse_rgb,
+    require_gain,
+    whole,
+)
 
 
 def deconvolve(
     image: Any,
     psf: Any,
-    *,
     detector: object = None,
+    *,
     model: str = "poisson",
     iterations: int | None = None,
     accelerate: bool = True,
@@ -75,6 +84,7 @@ def deconvolve(
     """
     job, data = Job.create(workers, progress), as_array(image, "image")
     one_of(model, "model", MODELS)
+    require_gain(detector)
     camera = as_detector(detector)
     iterations = None if iterations is None else whole(iterations, "iterations")
     tile = None if tile is None else whole(tile, "tile", at_least=8)

@@ -21,6 +21,7 @@ from photonfit.inputs import (
     is_lazy,
     one_of,
     refuse_rgb,
+    require_gain,
     require_memory,
 )
 
@@ -53,7 +54,8 @@ def denoise(
     >>> bool(denoise(counts).std() < 0.1 * counts.std())
     True
     """
-    camera = _camera(detector)
+    require_gain(detector)
+    camera = as_detector(detector)
     if not isinstance(method, Skellam | LocalLikelihood):
         name = one_of(method, "method", METHODS)
         method = LocalLikelihood() if name == "local-likelihood" else name
@@ -79,7 +81,8 @@ def chosen_scales(
     directions: 17 where the image is flat, less near edges. The options are those of `denoise`."""
     if method is not None and not isinstance(method, LocalLikelihood):
         raise InputError(f"Only LocalLikelihood chooses scales, and the method is {method!r}.")
-    camera, job = _camera(detector), Job.create(workers, progress).part("choosing scales")
+    require_gain(detector)
+    camera, job = as_detector(detector), Job.create(workers, progress).part("choosing scales")
     run = LikelihoodRun(method or LocalLikelihood(), camera.gain, lengths=True)
     return _run(image, camera, run, axes, lazy, job)
 
@@ -105,15 +108,6 @@ def chosen_axes(image: object, axes: Axes) -> list[int]:
             f"{len(chosen)}. Choose them with axes, leaving out channels and positions."
         )
     return sorted(chosen, key=lambda axis: (letters[axis] in ("Y", "X"), axis))
-
-
-def _camera(detector: object) -> Detector:
-    if getattr(getattr(detector, "gain", None), "status", None) == "undetermined":
-        raise InputError(
-            "This calibration could not tell the gain, so the noise is unknown. Calibrate with "
-            "dark frames, or a recording that has bright and dim parts."
-        )
-    return as_detector(detector)
 
 
 def _run(

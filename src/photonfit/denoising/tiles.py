@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
-import psutil
 from numpy.typing import NDArray
 
 from photonfit.blocks import Job, spans
@@ -187,8 +186,3 @@ def _pieces(shape: Sequence[int]) -> list[Index]:
     places = (0.5 + np.outer(np.arange(PIECES), np.sqrt([2, 3, 5, 7])[: len(shape)])) % 1
     starts = (places * (np.subtract(shape, sizes) + 1)).astype(int).tolist()
     return [tuple(slice(i, i + n) for i, n in zip(at, sizes, strict=True)) for at in starts]
-
-
-def stays_lazy(data: Array) -> bool:
-    """Whether a widget or a command should leave the float32 result of lazy data lazy too."""
-    return is_lazy(data) and bool(4 * data.size > psutil.virtual_memory().available / 4)

@@ -7,7 +7,6 @@ from photonfit.bleaching.choice import METHODS, Correction
 from photonfit.bleaching.correction import NOT_POISSON, corrected
 from photonfit.blocks import Job, ProgressCallback
 from photonfit.calibration.result import Calibration
-from photonfit.denoising.tiles import stays_lazy
 from photonfit.errors import InputError
 from photonfit.gui.chooser import DetectorChooser
 from photonfit.gui.fields import LayerChoice
@@ -17,7 +16,7 @@ from photonfit.gui.results import add_result, role_of
 from photonfit.gui.source import Source, Viewer
 from photonfit.gui.text import Note
 from photonfit.gui.tool import Task, ToolWidget
-from photonfit.inputs import Array, Floats, is_lazy
+from photonfit.inputs import Array, Floats, is_lazy, stays_lazy
 
 CHOICES = [
     ("Automatic", "auto"),

@@ -7,7 +7,6 @@ from magicgui.widgets import CheckBox, ComboBox
 from photonfit.blocks import Job, ProgressCallback
 from photonfit.denoising import LocalLikelihood, Skellam, chosen_scales, denoise
 from photonfit.denoising.check import noise_doubt
-from photonfit.denoising.tiles import stays_lazy
 from photonfit.errors import InputError
 from photonfit.gui.chooser import DetectorChooser
 from photonfit.gui.fields import LayerChoice, NumberEdit
@@ -17,7 +16,7 @@ from photonfit.gui.results import add_result, role_of
 from photonfit.gui.source import Source, Viewer
 from photonfit.gui.text import Note
 from photonfit.gui.tool import Task, ToolWidget
-from photonfit.inputs import Array
+from photonfit.inputs import Array, stays_lazy
 
 METHODS = [
     ("Automatic", "auto"),

@@ -1,14 +1,13 @@
 """Run a function over the binned pixels of a recording: on threads, or on a dask cluster."""
 
 import math
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from photonfit.blocks import Job, spans
+from photonfit.blocks import Job, active_client, spans
 from photonfit.errors import InputError
 from photonfit.inputs import Array, Bools, Floats, is_lazy
 
@@ -63,7 +62,7 @@ def map_tiles(
 ) -> Iterator[tuple[Place, Result]]:
     """`function` of each tile, of about `samples` counts, of `data` (..., rows, columns, bins)."""
     slabs = list(_slabs(data))
-    if is_lazy(data) and (client := _cluster()) is not None:
+    if is_lazy(data) and (client := active_client()) is not None:
         from dask.delayed import delayed
 
         def remote(slab: Place) -> Any:
@@ -84,15 +83,7 @@ def map_tiles(
 
 def fits_in_one_slab(data: Array) -> bool:
     """Whether a lazy recording is best read once and kept."""
-    return bool(data.nbytes <= _SLAB_BYTES) and _cluster() is None
-
-
-def _cluster() -> Any:
-    """The user's dask.distributed client, if there is one."""
-    try:
-        return sys.modules["distributed"].default_client()
-    except (KeyError, ValueError):
-        return None
+    return bool(data.nbytes <= _SLAB_BYTES) and active_client() is None
 
 
 def _slabs(data: Array) -> Iterator[Place]:
@@ -102,7 +93,7 @@ def _slabs(data: Array) -> Iterator[Place]:
         height = max(_SLAB_BYTES // (math.prod(data.shape[-2:]) * data.dtype.itemsize), 1)
         chunk = data.chunksize[-3]
         if chunk <= height:
-            height = height // chunk * chunk if _cluster() is None else chunk
+            height = height // chunk * chunk if active_client() is None else chunk
     for plane in np.ndindex(data.shape[:-3]):
         for band in spans(rows, height):
             yield (*plane, band)

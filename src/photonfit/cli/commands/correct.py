@@ -41,7 +41,7 @@ def command(
     from photonfit.bleaching.choice import METHODS
     from photonfit.bleaching.correction import NOT_POISSON, corrected
     from photonfit.blocks import Job
-    from photonfit.denoising.tiles import stays_lazy
+    from photonfit.inputs import stays_lazy
 
     target = options.output_path(file, output, "corrected", overwrite)
     image = console.noted(io.read(file, axes=axes, series=series))

@@ -37,7 +37,7 @@ def command(
     from photonfit import io
     from photonfit.denoising import denoise
     from photonfit.denoising.check import noise_doubt
-    from photonfit.denoising.tiles import stays_lazy
+    from photonfit.inputs import stays_lazy
 
     target = options.output_path(file, output, "denoised", overwrite)
     chosen = options.chosen_detector(detector, gain, offset, read_noise)
