@@ -1,0 +1,162 @@
+"""The calibration's speed and memory: in memory, from disk, and from a cold start."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import tifffile
+import zarr
+from anscombe_transform.estimate import compute_conversion_gain
+from measure import peak_megabytes, seconds, table
+
+import photonfit as pf
+
+CAMERA = pf.Detector(2.2, 100.0, 3.0)
+FROM_DISK = """
+import sys, time, photonfit as pf
+from photonfit import samples
+pf.calibrate(pf.read(samples.path("camera")))  # loads the kernels
+start = time.perf_counter()
+gain = pf.calibrate(pf.read(sys.argv[1]), workers=2).gain.value
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(time.perf_counter() - start, int(peak.split()[1]) / 1e3, gain)
+"""
+FIRST_RUN = """
+import time, napari
+from qtpy.QtWidgets import QApplication
+viewer = napari.Viewer()
+viewer.open_sample("napari-photonfit", "confocal")
+_, widget = viewer.window.add_plugin_dock_widget("napari-photonfit", "Calibrate")
+start = time.perf_counter()
+widget.run()
+while len(viewer.layers) < 5 and time.perf_counter() < start + 300:
+    QApplication.processEvents()
+    time.sleep(0.01)
+print(time.perf_counter() - start)
+"""
+
+
+def series(frames: int, shape: tuple[int, ...]) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    u, k = rng.uniform(5, 150, shape), rng.uniform(0.02, 2, shape) / frames
+    return pf.simulate(u, k, frames, CAMERA, rng).round().astype("u2")
+
+
+def in_memory() -> str:
+    stack, small = series(200, (512, 512)), series(200, (200,))
+    calibrate = partial(pf.calibrate, workers=2)
+    flickering = np.uint16(
+        (stack - 100.0) * np.random.default_rng(0).normal(1, 0.03, (200, 1, 1)) + 100
+    )
+    jobs = {
+        "`numpy.var(stack, axis=0)`": (lambda: np.var(stack, axis=0), None),
+        "`numpy.median(stack, axis=0)`": (lambda: np.median(stack, axis=0), None),
+        "photonfit": (partial(calibrate, stack), lambda fit: fit.gain.value),
+        "photonfit, with flicker added": (
+            partial(calibrate, flickering),
+            lambda fit: fit.gain.value,
+        ),
+        "anscombe-transform (gain only)": (
+            partial(compute_conversion_gain, stack),
+            lambda r: r["conversion_gain"],
+        ),
+    }
+    rows, times = [], []
+    for name, (job, gain) in jobs.items():
+        error = "" if gain is None else f"{gain(job()) / CAMERA.gain - 1:+.2%}"
+        times.append(seconds(job, 1 if "anscombe" in name else 7))
+        rows.append(
+            [
+                name,
+                f"{times[-1]:.2f} s",
+                f"{times[-1] / times[0]:.1f}",
+                f"{peak_megabytes(job):.0f} MB",
+                error,
+            ]
+        )
+    options = {"estimator": "likelihood", "init": "douglas-rachford", "accelerate": False}
+    published = partial(calibrate, small, **options)
+    slow, fast = published(), calibrate(small)
+    ratio = seconds(published, 1) / seconds(partial(calibrate, small))
+    return (
+        table(["", "Time", "Ratio to `numpy.var`", "Peak memory added", "Gain error"], rows)
+        + f"\n\nOn 200 pixels the published algorithm takes {slow.iterations:,} iterations and "
+        f"{ratio:.0f} times as long as the default, which takes {fast.iterations}. Their gains are "
+        f"{slow.gain.value:.3f} and {fast.gain.value:.3f}, for a true {CAMERA.gain} and a bound of "
+        f"{fast.gain.crb**0.5:.3f}."
+    )
+
+
+def from_disk(folder: Path) -> str:
+    """Each file repeats one simulated tile, since simulating 4 billion samples takes too long."""
+    rows = []
+    for frames, shape in ((1000, (2048, 2048)), (1000, (205, 2048)), (100, (2048, 2048))):
+        tile = series(frames, (205, 256))
+
+        def planes(tile=tile, shape=shape):
+            return (np.tile(plane, (10, 8))[: shape[0]] for plane in tile)
+
+        for kind in ("BigTIFF", "Zarr"):
+            with tempfile.TemporaryDirectory(dir=folder) as name:
+                if kind == "BigTIFF":
+                    path = Path(name) / "series.tif"
+                    tifffile.imwrite(
+                        path, planes(), shape=(frames, *shape), dtype="u2", bigtiff=True
+                    )
+                else:
+                    path = Path(name) / "series.zarr"
+                    array = zarr.create_array(
+                        path, shape=(frames, *shape), chunks=(1, *shape), dtype="u2"
+                    )
+                    for t, plane in enumerate(planes()):
+                        array[t] = plane
+                taken, memory, gain = map(float, python(FROM_DISK, str(path)).split())
+            size = f"{frames} × {shape[0]} × {shape[1]}, {2 * frames * np.prod(shape) / 1e9:.1f} GB"
+            rows.append([kind, size, f"{taken:.1f} s", f"{memory:,.0f} MB", f"{gain:.3f}"])
+    return table(
+        ["File", "Size", "Time", "Peak memory of the process", "Gain (true 2.2)"],
+        sorted(rows, key=lambda row: row[0]),
+    )
+
+
+def cold_start(folder: Path) -> str:
+    rows = []
+    for name in ("First, with compiling", "Later"):
+        start = time.perf_counter()
+        run = float(python(FIRST_RUN, NUMBA_CACHE_DIR=str(folder / "cache")))
+        rows.append([name, f"{run:.1f} s", f"{time.perf_counter() - start:.1f} s"])
+    return table(["Start", "From Run to the layers", "With starting and closing napari"], rows)
+
+
+def python(code: str, *arguments: str, **variables: str) -> str:
+    command = [sys.executable, "-c", code, *arguments]
+    return subprocess.run(
+        command, env=os.environ | variables, stdout=subprocess.PIPE, text=True, check=True
+    ).stdout
+
+
+def run() -> str:
+    with tempfile.TemporaryDirectory() as name:
+        parts = [
+            "## Calibration: speed",
+            "A simulated series of 200 × 512 × 512 uint16 on two threads. photonfit's time "
+            "includes all checks, bounds and maps; with flicker it falls back on frame "
+            "differences.",
+            in_memory(),
+            "Series stored frame by frame, each fitted in a new process. The Zarr store is "
+            "compressed.",
+            from_disk(Path(name)),
+            "The Calibrate widget on the confocal sample, in a real viewer with software "
+            "rendering.",
+            cold_start(Path(name)),
+        ]
+    return "\n\n".join(parts)
+
+
+if __name__ == "__main__":
+    print(run())
