@@ -33,6 +33,39 @@ def test_one_lifetime_reaches_the_bound(photons, bound):
     assert not result.findings
 
 
+@pytest.mark.parametrize(("photons", "bound"), [(100, 0.353), (1000, 0.112)])
+def test_the_default_fit_reaches_the_bound_where_there_is_no_background(photons, bound):
+    result = fit(draw(photons * exponential(3), 20_000))
+    assert result.lifetimes.mean() == pytest.approx(3, rel=0.01)
+    assert result.lifetimes.std() == pytest.approx(bound, rel=0.05)
+    assert result.lifetime_errors.mean() == pytest.approx(result.lifetimes.std(), rel=0.05)
+
+
+@pytest.mark.parametrize("binning", [1, 3])
+def test_unlike_lifetimes_are_not_taken_for_a_background(binning):
+    expected = np.repeat([100 * blurred(1.5), 100 * blurred(3)], 50, axis=0)[:, None, None]
+    counts = draw(np.broadcast_to(expected, (100, 9, 9, BINS)))
+    result = fit(counts, binning=binning)
+    assert "no-background" in codes(result)
+    np.testing.assert_allclose(result.lifetimes.reshape(2, -1).mean(axis=1), [1.5, 3], rtol=0.012)
+
+
+def test_a_background_in_a_small_patch_is_still_fitted():
+    expected = np.tile(300 * blurred(3), (100, 100, 1))
+    expected[:4, :5] += 2
+    result = fit(draw(expected))
+    assert "no-background" not in codes(result)
+    assert np.median(result.lifetimes[0, :4, :5]) == pytest.approx(3, abs=1)
+
+
+def test_one_pixel_keeps_its_own_background_in_a_dark_recording():
+    expected = np.tile(3000 * blurred(2), (1000, 1))
+    expected[7] += 3
+    result = fit(draw(expected))
+    assert "no-background" in codes(result)
+    assert result.background[7] == pytest.approx(3, abs=1)
+
+
 @pytest.mark.parametrize("background", [0, 0.1])
 @pytest.mark.parametrize("lifetimes", [[3] * 2, [1, 3] * 10])
 def test_fits_with_a_free_background_hardly_ever_fail(lifetimes, background):
@@ -145,7 +178,7 @@ def test_pixels_without_a_fit_are_nan_with_a_reason():
 def test_an_empty_recording_is_no_error(options):
     result = fit(np.zeros((3, 3, BINS), np.uint8), **options)
     assert not result.converged.any()
-    assert codes(result) == {"few_fits"}
+    assert codes(result) == {"few-fits"}
 
 
 def test_background_alone_is_seldom_taken_for_a_decay():
@@ -155,11 +188,12 @@ def test_background_alone_is_seldom_taken_for_a_decay():
 @pytest.mark.parametrize(
     ("expected", "options", "code"),
     [
-        (100 * (blurred(0.4) + blurred(3)), {}, "poor_fit"),
+        (100 * (blurred(0.4) + blurred(3)), {}, "poor-fit"),
         (300 * blurred(2) + 0.2, {"components": 2}, "unresolved"),
-        (300 * blurred(3), {}, "no_background"),
-        (900 * blurred(0.3) + 0.2, {}, "response_matters"),
-        (900 * exponential(2) + 1, {"irf": "gaussian"}, "no_rise"),
+        (300 * blurred(3), {}, "no-background"),
+        (100 * blurred(3) + 0.012, {}, "low-background"),
+        (900 * blurred(0.3) + 0.2, {}, "response-matters"),
+        (900 * exponential(2) + 1, {"irf": "gaussian"}, "no-rise"),
     ],
 )
 def test_what_makes_the_numbers_doubtful_is_reported(expected, options, code):
@@ -168,5 +202,5 @@ def test_what_makes_the_numbers_doubtful_is_reported(expected, options, code):
 
 def test_scaled_counts_are_reported():
     counts = draw(3000 * exponential(2) + 5, 50)
-    assert "not_counts" in codes(fit(counts / 7))
-    assert "poor_fit" in codes(fit(counts * 4))
+    assert "not-counts" in codes(fit(counts / 7))
+    assert "poor-fit" in codes(fit(counts * 4))

@@ -54,7 +54,7 @@ def test_a_given_shift_is_held():
     right, wrong = (fit(counts, irf=response(), shift=shift) for shift in (0.2, 0.0))
     assert (right.shift, wrong.shift) == pytest.approx((0.2, 0))
     assert right.lifetimes.mean() == pytest.approx(1, rel=0.005)
-    assert "poor_fit" in [finding.code for finding in wrong.findings]
+    assert "poor-fit" in [finding.code for finding in wrong.findings]
 
 
 @pytest.mark.parametrize("finer", [1, 16])

@@ -19,13 +19,13 @@ def findings(
     good = fit.converged
     if not whole_counts:
         yield Finding(
-            "not_counts",
+            "not-counts",
             "The data are not whole numbers. The errors hold only for unscaled photon counts.",
         )
     # Counting photons and not pixels keeps an empty field from raising this.
     if (share := fit.intensity[good].sum() / (np.nansum(fit.intensity) or 1.0)) < 0.5:
         yield Finding(
-            "few_fits",
+            "few-fits",
             f"The pixels with a fit hold only {share:.0%} of the counts. Raise the binning, or "
             "check the channel and the axis of the bins.",
         )
@@ -33,7 +33,7 @@ def findings(
         return
     if not timed and asked in ("measured", "gaussian"):
         yield Finding(
-            "no_rise",
+            "no-rise",
             "The summed decay shows no rising edge, so the pulse could not be timed. "
             "Short lifetimes and fractions depend on that time.",
         )
@@ -53,15 +53,21 @@ def findings(
     span = (fit.window[1] - fit.window[0]) * fit._model.bin_width
     lasting = np.median(fit.lifetimes[:, good].max(axis=0)) > span / 8
     free = fit._model.background is None and None in fit._model.held
-    if free and lasting and good.sum() >= 30 and (fit.background[good] == 0).mean() > 0.35:
+    if fit._model.dark:
         yield Finding(
-            "no_background",
+            "no-background",
+            "The pixels together show no background, so it was held at zero except in those that "
+            "clearly have their own.",
+        )
+    elif free and lasting and good.sum() >= 30 and (fit.background[good] == 0).mean() > 0.35:
+        yield Finding(
+            "low-background",
             "The background is too low to measure in one pixel, and fitting it makes lifetimes "
             "noisier and a little short. Fix it: at 0, or at a dark recording's level.",
         )
     if fit.irf == "gaussian" and np.median(fit.lifetimes[:, good].min(axis=0)) < 2 * fit.irf_width:
         yield Finding(
-            "response_matters",
+            "response-matters",
             f"A lifetime is under twice the width of the response ({fit.irf_width:.2f} ns), so it "
             "depends on the response's true shape. Measure the response.",
         )
@@ -84,7 +90,7 @@ def _misfit(fit: LifetimeFit, counts: Floats, fitted: Floats) -> Iterator[Findin
     else:
         return
     yield Finding(
-        "poor_fit",
+        "poor-fit",
         f"{evidence}, so the lifetimes may be off by more than their errors. "
         "Try another component, a measured response or a narrower window.",
     )

@@ -11,10 +11,11 @@ import numpy as np
 from photonfit.blocks import Job, ProgressCallback
 from photonfit.inputs import Array, Bools, Floats, is_lazy, number, require_memory
 from photonfit.lifetime import options as check
+from photonfit.lifetime.background import is_patchy, sample_stride
 from photonfit.lifetime.checks import findings
 from photonfit.lifetime.model import DIM, NOT_FINITE, DecayModel, Maps
 from photonfit.lifetime.options import Lifetime, Options
-from photonfit.lifetime.pooled import Setup, set_up
+from photonfit.lifetime.pooled import Pool, Setup, set_up
 from photonfit.lifetime.result import LifetimeFit
 from photonfit.lifetime.tiles import Tile, fits_in_one_slab, map_tiles
 
@@ -61,7 +62,8 @@ def fit_lifetimes(
     components
         The number of exponentials: 1, 2 or 3.
     background
-        Counts per bin in one pixel, if known. None fits it in each pixel, which costs precision.
+        Counts per bin in one pixel, if known. None fits it in each pixel, which costs precision;
+        if the pixels together show none, it is zero except where a pixel clearly has its own.
     lifetimes
         For each component a fixed lifetime, "shared" to take it from the decay summed over all
         pixels, or None to fit it in each pixel. "shared" alone stands for all components.
@@ -117,10 +119,14 @@ def fit_lifetimes(
         data = np.asarray(data)
     data = data[(slice(None),) * (data.ndim - 1) + (None,) * (3 - data.ndim)]
 
-    intensity, decay, pixels, whole_counts = _pool(data, options, reading)
-    setup = set_up(decay, pixels, options, job.part("Placing the response", 0.1, 0.2))
-    maps, sums = _fit(data, setup.model, options, job.part("Fitting the pixels", 0.2, 1.0))
-    _add_pooled_errors(maps, data, setup, pixels, options)
+    intensity, pool = _pool(data, options, reading)
+    setup = set_up(pool, options, job.part("Placing the response", 0.1, 0.2))
+    fitting = job.part("Fitting the pixels", 0.2, 1.0)
+    maps, sums = _fit(data, setup.model, options, fitting)
+    if setup.model.dark and is_patchy(maps["background"] > 0, maps["_code"] == 0, binning):
+        setup = setup.with_dark(False)
+        maps, sums = _fit(data, setup.model, options, fitting)
+    _add_pooled_errors(maps, data, setup, pool.pixels, options)
 
     maps["intensity"] = intensity
     fit = LifetimeFit(
@@ -132,7 +138,8 @@ def fit_lifetimes(
         findings=(),
         _model=setup.model,
     )
-    return replace(fit, findings=tuple(findings(fit, options.irf, setup.timed, whole_counts, sums)))
+    found = findings(fit, options.irf, setup.timed, pool.whole_counts, sums)
+    return replace(fit, findings=tuple(found))
 
 
 def _shaped(values: Array, axes: int, shape: Sequence[int]) -> Any:
@@ -144,27 +151,32 @@ def _picked(decays: Array, chosen: Bools) -> Array:
     return decays.reshape(chosen.size, -1) if chosen.all() else decays[chosen]
 
 
-def _pool(data: Array, options: Options, job: Job) -> tuple[Floats, Floats, int, bool]:
-    """Each pixel's counts, the summed decay of those to be fitted, their number, and whether all
-    counts are whole."""
+def _pool(data: Array, options: Options, job: Job) -> tuple[Floats, Pool]:
+    """Each pixel's counts, and the pool of those that are to be fitted."""
     intensity, decay = np.empty(data.shape[:-1]), np.zeros(data.shape[-1])
-    pixels, whole_counts = 0, True
-    function = partial(_pool_tile, options.threshold)
-    for place, result in map_tiles(function, data, options.radius, 2 * _TILE_SAMPLES, job):
-        intensity[place] = result[0]
-        decay += result[1]
-        pixels += result[2]
-        whole_counts &= result[3]
-    return intensity, decay, pixels, whole_counts
+    pixels, whole_counts, samples = 0, True, []
+    stride = sample_stride(intensity.size, decay.size)
+    function = partial(_pool_tile, options.threshold, stride)
+    for place, (totals, part) in map_tiles(function, data, options.radius, 2 * _TILE_SAMPLES, job):
+        intensity[place] = totals
+        decay += part.decay
+        pixels += part.pixels
+        whole_counts &= part.whole_counts
+        samples.append(part.sample)
+    sample = np.concatenate(samples)
+    # In an order of its own, so that the chunks of a dask array cannot sway the decision.
+    sample = sample[np.argsort(sample @ np.sin(np.arange(decay.size)))]
+    return intensity, Pool(decay, pixels, whole_counts, sample, stride)
 
 
-def _pool_tile(threshold: float, tile: Tile) -> tuple[Floats, Floats, int, bool]:
+def _pool_tile(threshold: float, stride: int, tile: Tile) -> tuple[Floats, Pool]:
     counts, usable = tile.finite()
     totals = np.einsum("yxb->yx", counts, dtype=float)
     chosen = (tile.binned(totals) >= threshold) & usable[tile.inner]
     decay = np.einsum("pb->b", _picked(counts[tile.inner], chosen), dtype=float)
     whole_counts = all((sums == np.rint(sums)).all() for sums in (totals, decay))
-    return np.where(usable, totals, np.nan)[tile.inner], decay, int(chosen.sum()), whole_counts
+    pool = Pool(decay, int(chosen.sum()), whole_counts, tile.sample(counts, chosen, stride), stride)
+    return np.where(usable, totals, np.nan)[tile.inner], pool
 
 
 def _fit(data: Array, model: DecayModel, options: Options, job: Job) -> tuple[Maps, Floats]:

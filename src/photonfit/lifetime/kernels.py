@@ -204,9 +204,9 @@ def fit_decays(
     """Fit each row of `counts`, from the likeliest of `starts` (scaled to one photon).
 
     `backgrounds` are used if B is not `free`. The last four arrays are results. `statistics` has
-    for each pixel the deviance, its expected value, what a flat line would add to it, and the
-    number of iterations; `summed` is the sum of all fitted curves. `typical` is a bin's expected
-    deviance, indexed by the leading 16 bits of f.
+    for each pixel the deviance, its expected value, what a flat line would add to it, the number
+    of iterations, and the pull on a held B in standard deviations; `summed` is the sum of all
+    fitted curves. `typical` is a bin's expected deviance, indexed by the leading 16 bits of f.
     """
     size, bins = free.size, counts.shape[1]
     count, longest = size // 2, (table.shape[0] - 1) * NODE_SPACING
@@ -215,6 +215,8 @@ def fit_decays(
     slopes, work = np.ones((size, bins)), np.zeros((3, bins))
     moving, single = np.zeros(size, np.bool_), np.zeros(bins, np.float32)
     bits: Any = work.view(np.int64)
+    with_background = free.copy()
+    with_background[size - 1] = True
     for pixel in range(counts.shape[0]):
         y, photons, flat = counts[pixel], 0.0, 0.0
         for i in range(bins):
@@ -258,13 +260,16 @@ def fit_decays(
             fitted += work[0, i]
             summed[i] += work[0, i]
             work[2, i] = 1.0 / work[0, i]
-        _sums(slopes, work, free, matrix, gradient)  # now the Fisher matrix
+        _sums(slopes, work, with_background, matrix, gradient)  # now the Fisher matrix
+        information = matrix[size - 1, size - 1]
         for k in range(size):
             for j in range(size):
                 system[j, size] = 1.0 if j == k else 0.0
             _solve(matrix, 1e-12, free, system)
             for j in range(size):
                 covariances[pixel, k, j] = system[j, size]
+                information -= matrix[size - 1, k] * system[j, size] * matrix[j, size - 1]
+        statistics[pixel, 4] = gradient[size - 1] / math.sqrt(max(information, 1e-30))
         # If every term can scale, the optimum has exactly the counted photons.
         scale = photons / fitted if free[size - 1] or theta[size - 1] == 0 else 1.0
         for k in range(size):

@@ -1,15 +1,15 @@
 """The decay model of one recording: tabulated once, then fitted to any number of pixels."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import combinations, product
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from photonfit.inputs import Floats
+from photonfit.inputs import Bools, Floats
 from photonfit.lifetime.kernels import MAX_ITERATIONS, NODE_SPACING, fit_decays
 from photonfit.lifetime.response import Response
 
@@ -22,6 +22,22 @@ FITTED, DIM, NOT_FINITE, NO_DECAY, OUT_OF_RANGE, NOT_CONVERGED = range(len(REASO
 
 _DECAY_EVIDENCE = 6.0
 """A decay must beat a flat line by this deviance, which background alone seldom does."""
+BACKGROUND_EVIDENCE = 9.0
+"""In a dark recording, a pixel's own background must lower its deviance by this."""
+
+
+class Solution(NamedTuple):
+    """What the kernel found, with a row for each pixel."""
+
+    theta: Floats
+    covariances: Floats
+    statistics: Floats
+    summed: Floats
+    """The sum of the fitted curves."""
+
+    @property
+    def deviance(self) -> Floats:
+        return self.statistics[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +52,8 @@ class DecayModel:
     held: tuple[float | None, ...]
     """The lifetime of each component, or None if it is fitted."""
     background: float | None
+    dark: bool = False
+    """Whether a fitted background is zero in every pixel that does not prove otherwise."""
 
     @cached_property
     def nodes(self) -> Floats:
@@ -50,26 +68,14 @@ class DecayModel:
 
         `pixels` is how many pixels were summed to make each: a fixed background is that of one.
         """
-        count, number = len(self.held), len(counts)
-        free = np.array([*[True] * count, *(x is None for x in (*self.held, self.background))])
-        theta, statistics = np.empty((number, free.size)), np.empty((number, 4))
-        covariances, summed = np.empty((number, free.size, free.size)), np.zeros(counts.shape[1])
-        fit_decays(
-            np.require(counts, float, ["C", "W"]),
-            pixels * (self.background or 0.0),
-            self._table[0],
-            *self._starts,
-            free,
-            _typical_deviance(),
-            theta,
-            covariances,
-            statistics,
-            summed,
-        )
-        deviance, expected, evidence, iterations = statistics.T
+        count = len(self.held)
+        solution = self._solve_dark(counts) if self.dark else self.solve(counts, pixels)
+        theta, covariances, statistics, summed = solution
+        deviance, expected, evidence, iterations, _ = statistics.T
+        parameters = self._free.sum() - self.dark
         with np.errstate(divide="ignore", invalid="ignore"):
             maps = self._maps(theta.T, covariances)
-            maps["reduced_deviance"] = deviance / expected / (1 - free.sum() / counts.shape[1])
+            maps["reduced_deviance"] = deviance / expected / (1 - parameters / counts.shape[1])
         measurable = (theta[:, :count] > 0) & np.isfinite(maps["lifetime_errors"].T)
         flat = (evidence < _DECAY_EVIDENCE) & (self.background != 0) | (maps["photons"] == 0)
         code = np.select(
@@ -80,6 +86,44 @@ class DecayModel:
         maps = {name: np.where(code == FITTED, value, np.nan) for name, value in maps.items()}
         return maps | {"_code": code.astype(np.uint8), "iterations": iterations}, summed
 
+    def solve(self, counts: Floats, pixels: Floats | float = 1.0) -> Solution:
+        """The kernel's fit of each decay."""
+        (number, bins), size = counts.shape, self._free.size
+        shapes = (number, size), (number, size, size), (number, 5), bins
+        solution = Solution(*map(np.zeros, shapes))
+        fit_decays(
+            np.require(counts, float, ["C", "W"]),
+            np.full(number, self.background or 0.0) * pixels,
+            self._table[0],
+            *self._starts,
+            self._free,
+            _typical_deviance(),
+            *solution,
+        )
+        return solution
+
+    @cached_property
+    def without_background(self) -> "DecayModel":
+        """The same model with the background held at zero."""
+        return replace(self, background=0.0, dark=False)
+
+    def lasting(self, solution: Solution) -> Bools:
+        """Which decays outlast the window, so that a background can pass for their tail."""
+        longest = self.nodes[0] * np.exp(solution.theta[:, len(self.held) : -1].max(axis=1))
+        return np.asarray(longest > (self.window.stop - self.window.start) / 10)
+
+    def _solve_dark(self, counts: Floats) -> Solution:
+        held = self.without_background.solve(counts)
+        # The pull spares most pixels a second fit, but misses stray photons after a short decay.
+        doubtful = np.flatnonzero(~(held.statistics[:, 4] < 1.5) | ~self.lasting(held))
+        gain = held.deviance[doubtful] - self.solve(counts[doubtful]).deviance
+        lit = doubtful[gain > BACKGROUND_EVIDENCE]
+        own = self.solve(counts[lit])
+        for values, better in zip(held[:-1], own[:-1], strict=True):
+            values[lit] = better
+        held.summed[:] += own.summed - self.without_background.solve(counts[lit]).summed
+        return held
+
     def curve(self, maps: Maps) -> Floats:
         """The expected counts of one pixel's `maps`, from the first bin to the last recorded."""
         decay = maps["fractions"] @ self._decays(maps["lifetimes"] / self.bin_width)
@@ -87,6 +131,11 @@ class DecayModel:
 
     def _decays(self, lifetimes: Floats) -> Floats:
         return self.response.decays(lifetimes, self.period, self.recorded.stop)
+
+    @cached_property
+    def _free(self) -> Bools:
+        fitted = [value is None for value in (*self.held, self.background)]
+        return np.array([True] * len(self.held) + fitted)
 
     @cached_property
     def _table(self) -> tuple[Floats, Floats, Floats]:

@@ -27,6 +27,8 @@ class Tile:
     """Rows, columns and bins."""
     inner: tuple[slice, slice]
     radius: int
+    corner: tuple[int, int]
+    """The row and the column of the first inner pixel in its image."""
 
     def finite(self) -> tuple[Array, Bools]:
         """The counts with those pixels zeroed that hold NaN or infinity, and which do not."""
@@ -55,6 +57,19 @@ class Tile:
                     total[start - offset - inner.start :][: stop - start] += source[start:stop]
             values = np.moveaxis(total, 0, axis)
         return np.asarray(values)
+
+    def sample(self, counts: Array, chosen: Bools, stride: int) -> Array:
+        """The binned decays of one `chosen` pixel in `stride`, the same however tiles are cut."""
+        rows, columns = np.nonzero(chosen)
+        taken = (7919 * (rows + self.corner[0]) + columns + self.corner[1]) % stride == 0
+        rows, columns = rows[taken] + self.inner[0].start, columns[taken] + self.inner[1].start
+        if self.radius == 0:
+            return counts[rows, columns]
+        decays = np.empty((len(rows), counts.shape[2]))
+        for decay, *place in zip(decays, rows, columns, strict=True):
+            square = tuple(slice(max(i - self.radius, 0), i + self.radius + 1) for i in place)
+            counts[square].sum(axis=(0, 1), dtype=float, out=decay)
+        return decays
 
 
 def map_tiles(
@@ -136,7 +151,8 @@ def _tiles(
         y, x = place
         outer_y, inner_y = _widened(_moved(y, rows.start), radius, counts.shape[0])
         outer_x, inner_x = _widened(x, radius, counts.shape[1])
-        result = function(Tile(counts[outer_y, outer_x], (inner_y, inner_x), radius))
-        return (*slab[:-1], _moved(y, slab[-1].start), x), result
+        y = _moved(y, slab[-1].start)
+        tile = Tile(counts[outer_y, outer_x], (inner_y, inner_x), radius, (y.start, x.start))
+        return (*slab[:-1], y, x), function(tile)
 
     return job.imap(run, places)
