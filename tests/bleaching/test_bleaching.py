@@ -5,6 +5,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import tifffile
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scenes import quadrants
@@ -54,6 +55,20 @@ def test_every_region_ends_at_its_first_level(stack, fit):
     for label in range(4):
         assert end_over_start(result, label == LABELS) == pytest.approx(1, abs=0.03)
     assert result.min() < stack.min()  # not clipped
+
+
+def test_the_rates_of_another_series_are_noticed(fit):
+    slower = pf.simulate(BRIGHTNESS, RATE / 2, 100, CAMERA, rng=1)
+    with pytest.warns(BleachingWarning, match="this series and channel"):
+        pf.correct_bleaching(slower, fit)
+
+
+@pytest.mark.parametrize("order", ["TXY", "XTY"])
+def test_named_axes_may_come_in_another_order(stack, order):
+    named = xr.DataArray(stack, dims=list("TYX"))
+    fit = pf.calibrate(named)
+    expected = named.copy(data=pf.correct_bleaching(named, fit)).transpose(*order)
+    np.testing.assert_array_equal(pf.correct_bleaching(named.transpose(*order), fit), expected)
 
 
 def test_lazy_and_time_last_give_the_same(stack, fit):

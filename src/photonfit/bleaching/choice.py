@@ -1,6 +1,6 @@
 """Decide how a series is to be corrected, and say what a user should know about that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,7 +65,10 @@ def choose(stack: Array, fit: Calibration | Detector, method: str, job: Job) -> 
         if method == "pixel" or (method == "auto" and not reason):
             if reason:
                 notes.insert(0, f"The pixels' rates are not reliable, because {reason}.")
-            return _by_pixel(fit, offset, notes, job.part("smoothing the rates"))
+            correction = _by_pixel(fit, offset, notes, job.part("smoothing the rates"))
+            return replace(
+                correction, notes=(*_mismatch(stack, fit, correction), *correction.notes)
+            )
     levels = curves.frame_levels(stack, offset, pixels, job.part("measuring the frames"))
     used = _lit(levels, used)
     chosen = _best_curve(levels, used, codes) if method == "auto" else method
@@ -92,6 +95,29 @@ def _by_pixel(fit: Calibration, offset: Floats, notes: list[str], job: Job) -> C
     if not rate.any():
         notes = ["The calibration found no bleaching, so there is no decay to undo."]
     return Correction("pixel", offset, rate, times, factors, (*notes, *_unlit_notes(usable)))
+
+
+def _mismatch(stack: Array, fit: Calibration, correction: Correction) -> list[str]:
+    """A sentence if the rates do not level this stack, as when they are another channel's."""
+    pixels, frames = np.isfinite(fit.rate), np.flatnonzero(fit.frames_used)
+
+    def signal(t: int) -> Floats:
+        gain = np.exp(np.minimum(correction.rate * correction.times[t], 40)) * correction.factors[t]
+        return np.asarray((np.asarray(stack[t]) - correction.offset) * gain)[pixels]
+
+    # At the very end of a deep decay, little but raised noise may be left to compare.
+    for frame in frames[[-1, len(frames) // 4]]:
+        both = np.stack([signal(frames[0]), signal(frame)])
+        first, later = both[:, np.isfinite(both).all(axis=0)]
+        change = later - first
+        if first.size < 30 or first.mean() <= 0:
+            break
+        if abs(change.mean()) > 0.15 * first.mean() + 5 * change.std() / np.sqrt(change.size):
+            return [
+                f"After the correction frame {frame} is at {later.mean() / first.mean():.0%} of "
+                "the first level. Check that the calibration is of this series and channel."
+            ]
+    return []
 
 
 def _first_level(levels: Floats, used: Bools) -> float:

@@ -72,6 +72,13 @@ def corrected(
 ) -> tuple[Array, Correction]:
     """`correct_bleaching` for those who show the method and the notes themselves."""
     data, method = as_array(stack, "stack"), one_of(method, "method", ("auto", *METHODS))
+    names = axis_names(stack) or ()
+    wanted = tuple(fit.source.axes or ()) if isinstance(fit, Calibration) else ()
+    if names != wanted and sorted(names) == sorted(wanted):  # the maps follow the axes' names
+        time = None if time_axis is None else names[axis_index(time_axis, stack, "time_axis")]
+        ordered = stack.transpose(*wanted)  # type: ignore[attr-defined]
+        result, correction = corrected(ordered, fit, method, time, lazy, job)
+        return result.transpose([wanted.index(name) for name in names]), correction
     known = fit if isinstance(fit, Calibration) else as_detector(fit)
     axis = _time_axis(stack, data.shape, fit, time_axis)
     lazy = is_lazy(data) if lazy is None else lazy
