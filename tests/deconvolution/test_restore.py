@@ -1,9 +1,11 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from fits import made_up
 from scipy import ndimage, signal
 from skimage.restoration import richardson_lucy
 
@@ -233,3 +235,14 @@ def test_a_3d_psf_makes_depth_of_an_axis_that_was_only_guessed_to_be_time(tmp_pa
     np.testing.assert_array_equal(read.image, pf.deconvolve(volume, psf, iterations=2).image)
     with pytest.raises(pf.InputError, match="dimensions"):
         pf.deconvolve(xr.DataArray(volume, dims=list("TYX")), psf)
+
+
+def test_the_detector_comes_third_and_needs_a_known_gain():
+    image = np.random.default_rng(0).normal(140, 7, (20, 20))
+    named = pf.deconvolve(image, PSF, detector=CAMERA, iterations=2)
+    np.testing.assert_array_equal(
+        pf.deconvolve(image, PSF, CAMERA, iterations=2).image, named.image
+    )
+    unsure = made_up(gain=replace(made_up().gain, status="undetermined"))
+    with pytest.raises(pf.InputError, match="could not tell the gain"):
+        pf.deconvolve(image, PSF, unsure)

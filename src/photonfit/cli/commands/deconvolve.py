@@ -1,7 +1,7 @@
 """`photonfit deconvolve`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Option
 
@@ -27,7 +27,9 @@ def command(
     iterations: Annotated[
         int | None, Option(help="By default, stop where the estimated error is least.")
     ] = None,
-    model: Annotated[str, Option(help="poisson, gaussian or gaussian-scaled.")] = "poisson",
+    model: Annotated[
+        Literal["poisson", "gaussian", "gaussian-scaled"], Option(help="The noise model.")
+    ] = "poisson",
     accelerate: Annotated[bool, Option(help="Extrapolate along the last step.")] = True,
     background: Annotated[float, Option(help="Even light above the offset, in ADU.")] = 0.0,
     saturation: Annotated[
