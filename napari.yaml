@@ -21,15 +21,9 @@ contributions:
     - id: napari-photonfit.fit_lifetimes
       title: Fit lifetimes
       python_name: photonfit.gui.lifetimes:LifetimesWidget
-    - id: napari-photonfit.read_result
-      title: Open a saved calibration
-      python_name: photonfit.gui.readers:result_reader
-    - id: napari-photonfit.read_histograms
-      title: Open photon-arrival histograms
-      python_name: photonfit.gui.readers:histogram_reader
-    - id: napari-photonfit.read_recording
-      title: Open an ND2 or CZI recording
-      python_name: photonfit.gui.readers:recording_reader
+    - id: napari-photonfit.read
+      title: Open a recording or a saved calibration
+      python_name: photonfit.gui.readers:reader
     - id: napari-photonfit.sample_confocal
       title: Confocal series
       python_name: photonfit.gui.samples:confocal
@@ -59,13 +53,8 @@ contributions:
       - command: napari-photonfit.photons
       - command: napari-photonfit.deconvolve
   readers:
-    - command: napari-photonfit.read_result
-      filename_patterns: ["*.zarr"]
-      accepts_directories: true
-    - command: napari-photonfit.read_histograms
-      filename_patterns: ["*.sdt", "*.ptu"]
-    - command: napari-photonfit.read_recording
-      filename_patterns: ["*.nd2", "*.czi"]
+    - command: napari-photonfit.read
+      filename_patterns: ["*.zarr", "*.nd2", "*.czi", "*.sdt", "*.ptu"]
       accepts_directories: true
   sample_data:
     - {key: confocal, command: napari-photonfit.sample_confocal, display_name: "Confocal series, 2D+t (simulated)"}

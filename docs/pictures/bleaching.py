@@ -6,9 +6,8 @@ from screenshot import run, save, window
 def bleaching():
     with window() as viewer:
         raw = viewer.open_sample("napari-photonfit", "confocal")[0]
-        viewer.window.remove_dock_widget(run(viewer, "Calibrate"))
-        viewer.layers.selection.active = raw
-        viewer.window.remove_dock_widget(run(viewer, "Denoise"))
+        run(viewer, "Calibrate")
+        run(viewer, "Denoise")
         run(viewer, "Correct bleaching")
         for layer in viewer.layers[:-1]:
             layer.visible = False

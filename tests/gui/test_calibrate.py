@@ -137,8 +137,9 @@ def test_every_finding_is_shown_and_none_lingers(qtbot, widget):
     for data in (late, STACK):
         widget.image.value = widget.viewer.add_image(data)
         press_run(qtbot, widget)
-        shown = [n.text() for fold, n in widget.view.summary.findings if not fold.isHidden()]
-        assert sorted(shown) == sorted(finding.message for finding in widget.fit.findings)
+        shown = widget.view.summary.warning.text() + widget.view.summary.further.text()
+        assert all(shown.count(finding.message) == 1 for finding in widget.fit.findings)
+        assert bool(shown) == bool(widget.fit.findings)
     widget.viewer.layers.selection.active = widget.viewer.layers[1]
     assert "does not hold" in widget.view.summary.verdict.text()
     assert len(widget.view.plots.frames.points("not used")[0]) >= 10
@@ -169,12 +170,9 @@ def test_files_are_written_and_replaced_only_on_request(qtbot, fitted, tmp_path,
         assert ((tmp_path / "a.html").read_text(encoding="utf-8") == "mine") == kept
 
 
-def test_a_saved_result_reopens_with_its_panel_and_no_other_zarr_is_claimed(qtbot, tmp_path):
+def test_a_saved_result_reopens_with_its_panel(qtbot, tmp_path):
     fit = pf.calibrate(np.moveaxis(STACK, 0, 1), time_axis=1, frame_interval=2.0)
     fit.save(tmp_path / "fit.zarr")
-    da.zeros((4, 4)).to_zarr(str(tmp_path / "other.zarr"))
-    assert readers.result_reader(str(tmp_path / "other.zarr")) is None
-    assert readers.result_reader(str(tmp_path)) is None
     viewer = viewer_model()
     viewer.open(tmp_path / "fit.zarr", plugin="napari-photonfit")
     qtbot.addWidget(widget := CalibrateWidget(viewer))
@@ -224,7 +222,7 @@ def test_a_real_header_gives_the_interval_and_the_channel(widget, real_data):
 
 def test_histograms_open_with_their_bin_width(real_data):
     path = str(real_data / "lifetime" / "tissue.sdt")
-    ((data, options, _),) = readers.histogram_reader(path)(path)
+    ((data, options, _),) = readers.reader(path)(path)
     assert (options["axis_labels"], data.shape) == (("H", "Y", "X"), (256, 512, 512))
     assert options["metadata"]["bin_width"] == pytest.approx(0.04886, rel=1e-3)
 
@@ -234,7 +232,28 @@ def test_histograms_open_with_their_bin_width(real_data):
 )
 def test_recordings_that_napari_cannot_read_open_with_their_axes(widget, real_data, name, axes):
     path = str(real_data / "formats" / name)
-    ((data, options, _),) = readers.recording_reader(path)(path)
+    ((data, options, _),) = readers.reader(path)(path)
     widget.viewer.add_image(data, **options)
     assert "".join(widget.series.read()[0].axes) == axes
-    assert readers.recording_reader(str(real_data / "series" / "bleaching.tif")) is None
+    assert readers.reader(str(real_data / "series" / "bleaching.tif")) is None
+
+
+def test_napari_still_opens_folders_and_tiffs_by_itself(tmp_path):
+    for index in range(3):
+        tifffile.imwrite(tmp_path / f"frame{index}.tif", STACK[index])
+    viewer = viewer_model()
+    (folder,) = viewer.open(tmp_path)
+    (frame,) = viewer.open(tmp_path / "frame0.tif", plugin=None)
+    assert (folder.source.reader_plugin, frame.source.reader_plugin) == ("napari", "napari")
+    (ours,) = viewer.open(tmp_path, plugin="napari-photonfit")
+    assert ours.axis_labels == ("T", "Y", "X")
+
+
+def test_the_chooser_does_not_pass_off_an_undetermined_offset_as_measured(qtbot, widget):
+    viewer = widget.viewer
+    viewer.add_image(pf.simulate(BRIGHTNESS + 200, 0.0, 60, DETECTOR, rng=np.random.default_rng(0)))
+    choice = chooser.DetectorChooser(viewer, LayerChoice(viewer, label="Image", tooltip=""))
+    for offset, guessed in (("", True), ("100", False)):
+        widget.known["offset"].value = offset
+        press_run(qtbot, widget)
+        assert ("guesses" in choice.summary.value) == guessed

@@ -5,7 +5,8 @@ from napari.components import ViewerModel
 
 import photonfit as pf
 from photonfit.deconvolution import psf_from_optics
-from photonfit.gui.deconvolve import DeconvolveWidget, sample
+from photonfit.gui import samples
+from photonfit.gui.deconvolve import DeconvolveWidget
 
 PSF = psf_from_optics(numerical_aperture=1.4, wavelength=520, pixel_size=(0.08, 0.08))
 SERIES = np.random.default_rng(0).poisson(30, (3, 40, 50))
@@ -31,17 +32,17 @@ def series_viewer():
 
 def test_the_sample_runs_as_it_is_opened(qtbot):
     viewer = ViewerModel()
-    for data, options, _ in sample():
+    for data, options, _ in samples.blurred():
         viewer.add_image(data, **options)
     widget = opened(qtbot, viewer)
     widget.iterations.value = "15"
     assert finish(qtbot, widget) == "done"
-    assert [layer.name for layer in viewer.layers] == ["PSF", "blurred", "blurred deconvolved"]
-    _, source, result = viewer.layers
+    assert [layer.name for layer in viewer.layers] == ["blurred", "PSF", "blurred deconvolved"]
+    source, _, result = viewer.layers
     assert result.data.max() > 1.5 * source.data.max()
     np.testing.assert_array_equal(result.scale, source.scale)
     assert len(widget.plot.points("result")[0]) == 15
-    assert not widget.findings.text()
+    assert not widget.doubt.text()
 
 
 def test_the_optics_use_the_scale_of_the_layer(qtbot):

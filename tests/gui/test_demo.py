@@ -41,3 +41,12 @@ def test_the_demo_finds_the_truth_and_its_result_reopens_with_the_panel(qtbot, v
     (reopened,) = viewer.window.dock_widgets.values()
     assert reopened.fit.gain == fit.gain
     assert len(reopened.view.plots.pixel.points("measured")[0]) == len(fit.light)
+
+
+def test_panels_share_their_side_by_tabs_and_keep_its_height(qtbot, viewer):
+    names = ("Calibrate", "Denoise", "Deconvolve")
+    docks = []
+    for name in names:
+        docks.append(viewer.window.add_plugin_dock_widget("napari-photonfit", name)[0])
+    qtbot.waitUntil(lambda: len(docks[0].parent().tabifiedDockWidgets(docks[0])) == 2)
+    qtbot.waitUntil(lambda: docks[-1].height() > 600 and not docks[-1].visibleRegion().isEmpty())

@@ -5,8 +5,9 @@ import tifffile
 from decays import WIDTH, blurred, draw, response
 from napari.components import ViewerModel
 
-from photonfit.gui.lifetimes import FILE, LAYER, LifetimesWidget, sample
-from photonfit.gui.readers import histogram_reader
+from photonfit.gui import samples
+from photonfit.gui.lifetimes import FILE, LAYER, LifetimesWidget
+from photonfit.gui.readers import reader
 
 # 1 ns on the left and 3 ns on the right.
 HALVES = draw(np.tile(np.repeat([blurred(1), blurred(3)], 6, axis=0), (10, 1, 1)) * 2000 + 1)
@@ -41,7 +42,7 @@ def shown_lifetime(panel):
 
 
 def test_the_sample_runs_at_once_and_matches_its_truth(viewer, panel):
-    for data, options, _ in sample():
+    for data, options, _ in samples.lifetimes():
         viewer.add_image(data, **options)
     panel.finish()
     layer, truth = viewer.layers["cells lifetime (ns)"], viewer.layers["cells"].metadata["truth"]
@@ -139,7 +140,7 @@ def test_cancelling_adds_nothing(viewer, panel):
 
 def test_a_real_file_without_a_response_gives_a_map(viewer, panel, real_data):
     path = str(real_data / "lifetime" / "tissue.sdt")
-    for data, options, _ in histogram_reader(path)(path):
+    for data, options, _ in reader(path)(path):
         viewer.add_image(data, **options)
     panel.finish()
     fit = panel.output.run.fit

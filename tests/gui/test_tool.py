@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QApplication, QWidget
 from photonfit import InputError, Progress
 from photonfit.errors import Cancelled
 from photonfit.gui.fields import LayerChoice, NumberEdit
-from photonfit.gui.text import Table
+from photonfit.gui.text import Table, tabbed
 from photonfit.gui.tool import Task, ToolWidget
 from photonfit.gui.worker import Worker
 
@@ -170,4 +170,4 @@ def test_a_table_keeps_markup_as_text(qapp):
     table = Table()
     table.fill([["<img src=x>", "a\tb"]])
     assert "<img" not in table.text()
-    assert table.as_text() == "<img src=x>\ta b"
+    assert tabbed(table.cells) == "<img src=x>\ta b"

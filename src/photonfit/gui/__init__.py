@@ -7,8 +7,10 @@ source    Source: a layer's pixels, axes and units
 results   add_result: a layer that lies exactly over its source
 masks     mask_reader: a Labels or Shapes layer as a mask
 plots     Plot
+saving    ask_path: the dialog that names a file to write
 picking   on_click
 text      labels and tables that keep users' text as text
 form      rows of inputs and folded sections, behind ToolWidget
+docking   tabs for several panels, behind ToolWidget
 worker    the thread behind ToolWidget
 """

@@ -122,8 +122,7 @@ class CalibrateWidget(ToolWidget):
         stack, extras = source.named(fixed), self._extras()
         options: dict[str, Any] = {key: field.read() for key, field in self.known.items()}
         options |= {key: field.value for key, field in self.method.items()}
-        most = self.iterations.read()
-        options["max_iterations"] = None if most is None else round(most)
+        options["max_iterations"] = self.iterations.read_count()
         options["frame_interval"] = self.series.interval.read()
         options["dark"] = self._dark(source, fixed)
         if options["dark"] is None:

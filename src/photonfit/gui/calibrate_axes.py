@@ -7,9 +7,7 @@ from magicgui.widgets import CheckBox, Widget
 from photonfit.errors import InputError
 from photonfit.gui.fields import LayerChoice, LiveChoice, NumberEdit
 from photonfit.gui.form import set_visible
-from photonfit.gui.source import Source, Viewer
-
-_MOST_AXES = 8
+from photonfit.gui.source import MOST_AXES, Source, Viewer
 
 
 class SeriesChooser:
@@ -36,7 +34,7 @@ class SeriesChooser:
                 tooltip="Fit only where this axis's slider stands. Channels often differ in gain, "
                 "so they are fitted one at a time; planes of one volume are best fitted together.",
             )
-            for _ in range(_MOST_AXES)
+            for _ in range(MOST_AXES)
         ]
         """By axis."""
         self.time_axis.changed.connect(self._offer_axes)
@@ -48,11 +46,7 @@ class SeriesChooser:
 
     def refresh(self) -> None:
         """Read the chosen layer again. Choices stay unless its axes or its interval changed."""
-        before = self._source
-        try:
-            self._source = self._image.source()
-        except InputError:  # Run says why
-            self._source = None
+        before, self._source = self._source, self._image.peek()
         if before is None or self._source is None or _facts(before) != _facts(self._source):
             self.time_axis.reset_choices(keep=False)
             self._offer_axes()
@@ -97,7 +91,7 @@ class SeriesChooser:
             return []
         names, shape = with_time(source, time).axes, source.data.shape
         further = [axis for axis, name in enumerate(names) if name not in ("T", "Y", "X")]
-        return [axis for axis in further if shape[axis] > 1 and axis < _MOST_AXES]
+        return [axis for axis in further if shape[axis] > 1 and axis < MOST_AXES]
 
     def _offer_axes(self) -> None:
         source, further = self._source, self._further()
@@ -107,7 +101,7 @@ class SeriesChooser:
                 name = source.axes[axis]
                 words = {"C": "channel", "P": "position", "Z": "Z plane"}
                 box.text = f"Only the displayed {words.get(name or '', f'index of axis {axis}')}"
-                box.value = name in ("C", "P")
+                box.value = axis in source.separate
         named = source is not None and source.axis("T") in (None, self.time_axis.value)
         self.interval.put(source.attrs.get("frame_interval") if source and named else None)
 

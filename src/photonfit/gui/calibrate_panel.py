@@ -4,25 +4,27 @@ from collections.abc import Iterable
 
 import numpy as np
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QLabel, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QLabel, QWidget
 
 from photonfit.calibration import summary
 from photonfit.calibration.result import HARMLESS, Calibration
 from photonfit.detector import Detector
+from photonfit.estimate import Finding
 from photonfit.gui.calibrate_layers import REASONS
 from photonfit.gui.form import Fold, stack
 from photonfit.gui.text import Note, Table, tabbed, wrapped
 
 
 class CalibrationSummary(QWidget):
-    """Each finding is a line that unfolds, so that eight of them do not bury the plots."""
+    """The gravest finding shows and the rest unfold, so that eight do not bury the plots."""
 
     def __init__(self) -> None:
         super().__init__()
         self.verdict, self.table, self.footnote = Note(), Table(), Note()
         self.remarks, self.pixels = Note(), QLabel()
-        self.findings: list[tuple[Fold, Note]] = []
-        """Reused from fit to fit; the spare ones are hidden."""
+        self.warning, self.further = Note(), Note()
+        self.further.setContentsMargins(12, 0, 0, 4)
+        self.findings = Fold("", self.further)
         self.table.setToolTip(
             wrapped(
                 "Quote the 95% interval: it is what this recording supports. The bound is the "
@@ -36,10 +38,9 @@ class CalibrationSummary(QWidget):
         self.details = Fold("", details)
         self._copy: list[list[str]] = []
         stack(details, self.remarks, self.pixels)
-        self._folds = QVBoxLayout()
-        self._folds.setSpacing(0)
-        self._folds.addWidget(self.details)
-        stack(self, self.verdict, self.table, self.footnote).addLayout(self._folds)
+        stack(
+            self, self.verdict, self.table, self.footnote, self.warning, self.findings, self.details
+        )
 
     def show_fit(self, fit: Calibration, truth: Detector | None, notes: tuple[str, ...]) -> None:
         """Present a fit, beside the `truth` of a simulated recording; `notes` are the reader's."""
@@ -71,21 +72,26 @@ class CalibrationSummary(QWidget):
         return tabbed(self._copy)
 
     def _show_findings(self, fit: Calibration) -> None:
-        """Those that put the model in doubt come first, and the first of them is open."""
-        findings = sorted(fit.findings, key=lambda finding: finding.code in HARMLESS)
-        while len(self.findings) < len(findings):
-            fold = Fold("", note := Note())
-            self._folds.insertWidget(len(self.findings), fold)
-            self.findings.append((fold, note))
-        for place, (fold, note) in enumerate(self.findings):
-            fold.setVisible(place < len(findings))
-            if place < len(findings):
-                finding = findings[place]
-                doubt = finding.code not in HARMLESS
-                title = finding.code.replace("-", " ")
-                fold.retitle(f"{'Warning' if doubt else 'Note'}: {title}")
-                note.say(finding.message, "warning" if doubt else "plain")
-                fold.expand(place == 0 and doubt)
+        """Those that put the model in doubt come first. Every one of them is at least named."""
+        warnings = [finding for finding in fit.findings if finding.code not in HARMLESS]
+        notes = [finding for finding in fit.findings if finding.code in HARMLESS]
+        lines = [finding.message for finding in warnings[:1]]
+        if warnings[1:]:
+            lines.append(f"Also: {', '.join(map(_title, warnings[1:]))}.")
+        self.warning.say("\n".join(lines), "warning")
+        rest = [*warnings[1:], *notes]
+        self.further.say("\n\n".join(f"{_title(x).capitalize()}. {x.message}" for x in rest))
+        self.findings.setVisible(bool(rest))
+        self.findings.retitle(
+            f"More findings ({len(rest)})"
+            if warnings
+            else f"Notes: {', '.join(map(_title, notes))}"
+        )
+        self.findings.expand(False)
+
+
+def _title(finding: Finding) -> str:
+    return finding.code.replace("-", " ")
 
 
 def _cells(rows: Iterable[summary.Row], truth: Detector | None = None) -> list[list[str]]:

@@ -24,7 +24,7 @@ class CalibrationPlots(QTabWidget):
         self.frames = Plot(viewer, "Frame", "Mean (ADU)", height=_HEIGHT)
         self.variance = Plot(viewer, "Mean (ADU)", "Variance (ADU²)", height=_HEIGHT)
         self.residuals = Plot(viewer, "Residual (sd)", "Density (1/sd)", height=_HEIGHT)
-        self.convergence = Plot(viewer, "Iteration", "", height=_HEIGHT, legend=None)
+        self.convergence = Plot(viewer, "Iteration", "", height=_HEIGHT, legend=False)
         self.captions: dict[Plot, Note] = {}
         for plot, title, caption in [
             (self.pixel, "Pixel", "Click a pixel in the 2D view to see its counts and their fit."),

@@ -6,17 +6,27 @@ from pathlib import Path
 import numpy as np
 from qtpy.QtWidgets import QApplication, QHBoxLayout, QMenu, QPushButton, QWidget
 
+from photonfit import io
 from photonfit.calibration.result import Calibration
 from photonfit.detector import Detector
-from photonfit.gui.calibrate_files import FORMATS, ask_path
 from photonfit.gui.calibrate_layers import Fitted
 from photonfit.gui.calibrate_panel import CalibrationSummary
 from photonfit.gui.calibrate_plots import CalibrationPlots
 from photonfit.gui.form import stack
 from photonfit.gui.picking import on_click
+from photonfit.gui.saving import Format, ask_path, writing
 from photonfit.gui.text import wrapped
 from photonfit.gui.tool import Task, ToolWidget
 from photonfit.inputs import Floats, is_lazy
+
+FORMATS = {
+    "result": Format("Whole calibration", ".calibration.zarr", (".zarr",), io.save),
+    "maps": Format(
+        "Maps as OME-TIFF", ".maps.ome.tif", (".ome.tif", ".tif", ".tiff"), io.export_maps
+    ),
+    "detector": Format("Detector as JSON", ".detector.json", (".json",), io.write_detector),
+    "report": Format("Report", ".report.html", (".html", ".htm"), io.write_report),
+}
 
 
 class CalibrationView(QWidget):
@@ -65,6 +75,7 @@ class CalibrationView(QWidget):
         at_hand = fitted is not None and fitted.recorded and not is_lazy(fitted.source.data)
         self.plots.show_pixel(fit, pixel, _counts(fitted, pixel) if fitted and at_hand else None)
         self.show()
+        self._tool.reveal_results()
 
     def pick(self, world: tuple[float, ...]) -> None:
         """Plot the pixel at this position in the viewer."""
@@ -84,8 +95,7 @@ class CalibrationView(QWidget):
     def write(self, kind: str, path: Path, *, overwrite: bool = False) -> None:
         """Write the calibration as one of `FORMATS`, off the GUI thread."""
         work = partial(FORMATS[kind].write, self.fit, path, overwrite=overwrite)
-        task = Task(lambda _: work(), lambda _: f"Wrote {path}", stage="writing", cancellable=False)
-        self._tool.start(lambda: task)
+        self._tool.start(lambda: writing(path, work))
 
     def _copy(self) -> None:
         QApplication.clipboard().setText(self.summary.as_text())

@@ -146,13 +146,25 @@ class DetectorChooser:
         if key == PHOTONS:
             text = "Counts are taken as photons. For raw counts, run Calibrate first."
         elif key not in (SAVED, JSON, TYPED):
-            found = as_detector(self._in_viewer())
-            text = (
-                f"{found.gain:.4g} ADU/photon, offset {found.offset:.4g} ADU, "
-                f"read noise {found.read_noise:.3g} ADU"
-            )
+            text = _describe(self._in_viewer())
         self.summary.value = text
         self.file.mode = FileDialogMode("d" if key == SAVED else "r")
-        shown = {SAVED: self.widgets[1:2], JSON: self.widgets[1:2], TYPED: self.widgets[2:5]}
-        for widget in self.widgets[1:]:
-            set_visible(widget, any(widget is x for x in shown.get(key, [self.summary])))
+        set_visible(self.file, key in (SAVED, JSON))
+        for field in (self.gain, self.offset, self.read_noise):
+            set_visible(field, key == TYPED)
+        set_visible(self.summary, bool(text))
+
+
+def _describe(found: Detector | Calibration) -> str:
+    """A value that the recording could not tell must not pass for a measured one."""
+    fit = found if isinstance(found, Calibration) else None
+    if fit is not None and fit.gain.status == "undetermined":
+        return "That calibration could not tell the gain."
+    values = as_detector(found)
+    text = (
+        f"{values.gain:.4g} ADU/photon, offset {values.offset:.4g} ADU, "
+        f"read noise {values.read_noise:.3g} ADU"
+    )
+    if fit is not None and fit.offset.status == "undetermined":
+        text += ". The last two are guesses: the recording could not tell them."
+    return text

@@ -14,7 +14,6 @@ from photonfit.gui.lineage import Chosen
 from photonfit.gui.plots import DATA, FIT, Plot
 from photonfit.gui.results import add_result, role_of
 from photonfit.gui.source import Source, Viewer
-from photonfit.gui.text import Note
 from photonfit.gui.tool import Task, ToolWidget
 from photonfit.inputs import Array, Floats, is_lazy, stays_lazy
 
@@ -49,13 +48,11 @@ class CorrectWidget(ToolWidget):
                 "real changes of the whole frame.",
             )
         )
-        self.doubt, self.plot = Note(), Plot(self.viewer, "Frame", "Frame mean (ADU)")
-        self.results.addWidget(self.doubt)
+        self.plot = Plot(self.viewer, "Frame", "Frame mean (ADU)")
         self.results.addWidget(self.plot)
         self.plot.hide()
 
     def prepare(self) -> Task[tuple[Array, Correction, list[Floats]]]:
-        self.doubt.say("")
         self.plot.hide()
         source, method = self.image.source(), self.method.value
         chosen = Chosen.read(self.detector, source)
@@ -70,7 +67,7 @@ class CorrectWidget(ToolWidget):
             if fit.source.name and not source.name.startswith(fit.source.name.split(".")[0]):
                 notes.append(f"The rates are those of {fit.source.name}. Is this the same series?")
         else:
-            fixed = source.fix(self.viewer, _separate(source))
+            fixed = source.fix(self.viewer, source.separate)
             time = _time_axis(source, fixed)
         stack = source.named(fixed).data
 
@@ -95,18 +92,13 @@ class CorrectWidget(ToolWidget):
     def _held(self, source: Source, fit: Calibration, known: dict[int, int]) -> dict[int, int]:
         """The axes to hold at one index so that the layer is the stack that was calibrated."""
         shape = source.data.shape
-        separate = source.fix(self.viewer, _separate(source))
+        separate = source.fix(self.viewer, source.separate)
         single = {axis: 0 for axis, size in enumerate(shape) if size == 1}
         for fixed in ({}, known, separate, separate | single):
             left = tuple(size for axis, size in enumerate(shape) if axis not in fixed)
             if left == fit.shape and all(axis < len(shape) for axis in fixed):
                 return fixed
         return {}
-
-
-def _separate(source: Source) -> list[int]:
-    """Channels and positions bleach at their own pace, so the one in view is corrected."""
-    return [axis for axis, name in enumerate(source.axes) if name in ("C", "P")]
 
 
 def _time_axis(source: Source, fixed: dict[int, int]) -> int:

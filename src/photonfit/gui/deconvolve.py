@@ -1,4 +1,4 @@
-"""The Deconvolve widget and its sample."""
+"""The Deconvolve widget."""
 
 import time
 from typing import Any
@@ -7,15 +7,13 @@ import numpy as np
 from magicgui.widgets import CheckBox, ComboBox
 
 from photonfit.blocks import Progress, ProgressCallback
-from photonfit.deconvolution import Deconvolution, deconvolve, psf_from_optics
-from photonfit.detector import Detector
+from photonfit.deconvolution import Deconvolution, deconvolve
 from photonfit.gui.chooser import DetectorChooser
 from photonfit.gui.deconvolve_psf import PsfChooser, is_psf
 from photonfit.gui.fields import LayerChoice, NumberEdit
 from photonfit.gui.plots import DATA, MUTED, Plot
-from photonfit.gui.results import LayerData, add_result, is_result, limits
-from photonfit.gui.source import Layer, Source, Viewer, calibrated
-from photonfit.gui.text import Note
+from photonfit.gui.results import add_result, is_result, limits
+from photonfit.gui.source import Layer, Source, Viewer
 from photonfit.gui.tool import Task, ToolWidget
 from photonfit.inputs import Array
 
@@ -67,9 +65,7 @@ class DeconvolveWidget(ToolWidget):
         )
         for field in (self.model, self.background, self.saturation, self.accelerate, self.planes):
             self.add(field, fold="Options")
-        self.findings = Note()
         self.plot = Plot(self.viewer, "Iteration", "−Log-likelihood (nats)", log_y=True)
-        self.results.addWidget(self.findings)
         self.results.addWidget(self.plot)
         self.plot.hide()
         self._previewed: Layer | None = None
@@ -77,14 +73,14 @@ class DeconvolveWidget(ToolWidget):
         self.finished.connect(self._remove_preview)
 
     def prepare(self) -> Task[Deconvolution]:
-        source, count = self.image.source(volume=True), self.iterations.read()
+        source, count = self.image.source(volume=True), self.iterations.read_count()
         detector, image = self.detector.read(), source.named()
         flat = self.planes.value
         make_psf = self.psf.read(source, flat)
         options: dict[str, Any] = {
             "detector": detector,
             "model": self.model.value,
-            "iterations": int(count) if count is not None and count.is_integer() else count,
+            "iterations": count,
             "accelerate": self.accelerate.value,
             "background": self.background.read() or 0.0,
             "saturation": self.saturation.read(),
@@ -93,8 +89,7 @@ class DeconvolveWidget(ToolWidget):
         curves: dict[str, list[tuple[float, float]]] = {_SEARCH: [], _RESULT: []}
         latest: list[Progress] = []
         shapes: list[tuple[int, ...]] = []
-        self.findings.say("")
-        self.plot.clear()
+        self.plot.hide()
 
         def work(progress: ProgressCallback) -> Deconvolution:
             def note(state: Progress) -> None:
@@ -131,7 +126,7 @@ class DeconvolveWidget(ToolWidget):
             self._draw(curves)
             layer = self._add(source, "deconvolved", result.image)
             layer.metadata["iterations"] = result.iterations
-            self.findings.say("\n".join(found.message for found in result.findings), "warning")
+            self.doubt.say("\n".join(found.message for found in result.findings), "warning")
             how = "Stopped by itself after" if count is None else "Ran"
             return f"{how} {result.iterations} iteration{'s' * (result.iterations != 1)}."
 
@@ -162,29 +157,3 @@ class DeconvolveWidget(ToolWidget):
             x, y = np.reshape(list(curves[name]), (-1, 2)).T
             self.plot.draw(name, x, y, "dashes" if name == _SEARCH else "dots", colour)
         self.plot.show()
-
-
-def sample() -> list[LayerData]:
-    """A simulated confocal volume with its PSF, and under "detector" the true detector."""
-    from photonfit.deconvolution import simulated
-
-    rng, detector = np.random.default_rng(0), Detector(gain=2.2, offset=100.0, read_noise=3.0)
-    voxel = {"Z": 0.1, "Y": 0.05, "X": 0.05}
-    psf = psf_from_optics(
-        numerical_aperture=1.2, wavelength=580, pixel_size=list(voxel.values()), pinhole=1.0
-    )
-    z, y, x = (size // 2 for size in psf.shape)
-    psf = psf[z - 10 : z + 11, y - 10 : y + 11, x - 10 : x + 11]
-    psf = psf / psf.sum()
-    counts, _ = simulated.record(simulated.cell((36, 148, 148), rng), psf, 200, detector, rng)
-    volume = counts.round().astype(np.uint16)
-    geometry = calibrated(list(voxel), {"pixel_size": voxel})
-    options = {
-        "name": "blurred",
-        "contrast_limits": (detector.offset, limits(volume)[1]),
-        "metadata": {"detector": detector},
-    }
-    return [
-        (psf.astype(np.float32), {"name": "PSF", "visible": False, **geometry}, "image"),
-        (volume, options | geometry, "image"),
-    ]

@@ -13,8 +13,7 @@ from photonfit.gui.fields import LayerChoice, NumberEdit
 from photonfit.gui.form import set_visible
 from photonfit.gui.lineage import Chosen
 from photonfit.gui.results import add_result, role_of
-from photonfit.gui.source import Source, Viewer
-from photonfit.gui.text import Note
+from photonfit.gui.source import MOST_AXES, Source, Viewer
 from photonfit.gui.tool import Task, ToolWidget
 from photonfit.inputs import Array, stays_lazy
 
@@ -29,7 +28,6 @@ METHODS = [
     ("Skellam: scaled threshold", "scaled-threshold"),
     ("Skellam: Haar-Fisz", "haar-fisz"),
 ]
-MOST_AXES = 8
 
 
 class DenoiseWidget(ToolWidget):
@@ -93,8 +91,6 @@ class DenoiseWidget(ToolWidget):
                 tooltip="Adds a layer of the windows' mean length, which is short near edges.",
             )
         )
-        self.doubt = Note()
-        self.results.addWidget(self.doubt)
         self.image.changed.connect(self._offer_axes)
         for choice in (self.method, self.noise):
             choice.changed.connect(self._offer_options)
@@ -102,7 +98,6 @@ class DenoiseWidget(ToolWidget):
         self._offer_options()
 
     def prepare(self) -> Task[tuple[Array, Array | None, str | None]]:
-        self.doubt.say("")
         source, method = self.image.source(), self._method()
         chosen = Chosen.read(self.detector, source)
         detector = chosen.fit
@@ -182,22 +177,19 @@ class DenoiseWidget(ToolWidget):
             set_visible(box, local)
 
     def _offer_axes(self) -> None:
-        try:
-            source = self.image.source()
-            further = _further(source)
-        except InputError:  # Run says why
-            further = []
+        source = self.image.peek()
+        further = _further(source) if source else []
         for axis, box in enumerate(self.along):
             set_visible(box, axis in further)
-            if axis in further:
+            if source and axis in further:
                 box.text = f"Average along axis {source.describe(axis)}"
-                box.value = source.axes[axis] not in ("C", "P")
+                box.value = axis not in source.separate
 
 
 def _frame(source: Source) -> list[int]:
     """The axes named Y and X, else the last two that are not known to be something else."""
     named = [axis for axis, name in enumerate(source.axes) if name in ("Y", "X")]
-    free = [axis for axis, name in enumerate(source.axes) if name not in ("C", "P")]
+    free = [axis for axis in range(source.data.ndim) if axis not in source.separate]
     return named if len(named) == 2 else free[-2:]
 
 

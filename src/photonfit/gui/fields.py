@@ -88,6 +88,13 @@ class LayerChoice(LiveChoice):
             )
         return Source.of(self.value, volume=volume)
 
+    def peek(self) -> Source | None:
+        """As `source`, for filling in other inputs: None where Run will say what is wrong."""
+        try:
+            return self.source()
+        except InputError:
+            return None
+
 
 class NumberEdit(LineEdit):
     """A number that may be left empty; `empty` is the grey text that says what happens then."""
@@ -108,6 +115,13 @@ class NumberEdit(LineEdit):
             pass
         # A comma is not guessed at: 1,250 is two different numbers in two countries.
         raise InputError(f"{self.label} must be a number such as 2.5 or 1e-3, not {text!r}.")
+
+    def read_count(self) -> int | None:
+        """The whole number, or None if the field is empty."""
+        number = self.read()
+        if number is not None and not number.is_integer():
+            raise InputError(f"{self.label} must be a whole number, not {number:g}.")
+        return None if number is None else int(number)
 
     def put(self, number: float | None) -> None:
         """Show a number, or empty the field."""

@@ -42,7 +42,6 @@ class Form(QWidget):
             Qt.WidgetAttribute.WA_WState_ExplicitShowHide
         )
         label.setVisible(not hidden)
-        field.label_changed.connect(lambda text: label.setText(text))
         native.installEventFilter(self)
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:

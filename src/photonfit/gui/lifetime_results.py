@@ -2,19 +2,21 @@
 
 import weakref
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from magicgui.widgets import ComboBox
 from napari.layers import Labels, Shapes
-from qtpy.QtWidgets import QFileDialog, QHBoxLayout, QPushButton, QTabWidget, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QPushButton, QTabWidget, QVBoxLayout, QWidget
 
-from photonfit.blocks import Job, ProgressCallback
+from photonfit.blocks import Job
 from photonfit.gui.fields import LayerChoice
 from photonfit.gui.form import Form
 from photonfit.gui.lifetime_layers import Run, lifetime_range, region_mask, show_other_map
 from photonfit.gui.picking import on_click
 from photonfit.gui.plots import FIT, Plot
+from photonfit.gui.saving import Format, ask_path, writing
 from photonfit.gui.text import Note
 from photonfit.gui.tool import Task, ToolWidget
 from photonfit.inputs import is_lazy
@@ -23,6 +25,9 @@ from photonfit.lifetime.regions import Decay
 from photonfit.lifetime.result import summary, values
 
 _WEIGHTED = "lifetime × intensity"
+_MAPS = Format(
+    "Lifetime maps", ".lifetimes.ome.tif", (".ome.tif", ".tif", ".tiff"), write_lifetime_maps
+)
 
 
 class LifetimeResults(QWidget):
@@ -33,9 +38,9 @@ class LifetimeResults(QWidget):
         self._tool, self._viewer = weakref.ref(tool), tool.viewer
         self.run: Run | None = None
         self.summary, self.findings, self.caption = Note(), Note(), Note()
-        self.histogram = Plot(tool.viewer, "Lifetime (ns)", "Pixels", height=140, legend=None)
+        self.histogram = Plot(tool.viewer, "Lifetime (ns)", "Pixels", height=140, legend=False)
         self.decay = Plot(tool.viewer, "", "Counts", log_y=True, height=150)
-        self.residuals = Plot(tool.viewer, "Time (ns)", "Resid. (σ)", height=100, legend=None)
+        self.residuals = Plot(tool.viewer, "Time (ns)", "Resid. (sd)", height=100, legend=False)
         self.residuals.axes.setXLink(self.decay.axes)
         for plot in (self.decay, self.residuals):
             plot.axes.getAxis("left").setWidth(58)
@@ -104,17 +109,14 @@ class LifetimeResults(QWidget):
             return
         axes = [run.source.axes[axis] for axis in run.axes]
 
-        def work(_: ProgressCallback) -> None:
-            write_lifetime_maps(run.fit, path, axes, run.source.attrs, overwrite=overwrite)
-
-        self._start(lambda: Task(work, lambda _: f"Wrote {path}"))
+        write = partial(_MAPS.write, run.fit, path, axes, run.source.attrs, overwrite=overwrite)
+        self._start(lambda: writing(path, write))
 
     def _ask_and_save(self) -> None:
-        name, _ = QFileDialog.getSaveFileName(
-            self, "Save the maps", "lifetimes.ome.tif", "OME-TIFF (*.ome.tif *.tif)"
-        )
-        if name:  # the dialog has asked before replacing a file
-            self.save(Path(name), overwrite=True)
+        if (run := self.run) is not None:
+            folder = Path(run.source.attrs.get("path", "")).parent
+            if answer := ask_path(self, _MAPS, folder, run.source.name):
+                self.save(*answer)
 
     def _start(self, prepare: Callable[[], Task[Decay] | Task[None]]) -> None:
         if (tool := self._tool()) is not None:

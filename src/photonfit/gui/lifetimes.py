@@ -1,4 +1,4 @@
-"""The Fit lifetimes widget, and its simulated sample."""
+"""The Fit lifetimes widget."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import ComboBox, FileEdit, LineEdit, SpinBox
-from napari.layers import Image
 
 from photonfit.blocks import Job, ProgressCallback
 from photonfit.errors import InputError
@@ -15,14 +14,13 @@ from photonfit.gui.form import set_visible
 from photonfit.gui.lifetime_layers import Run, show_maps
 from photonfit.gui.lifetime_results import LifetimeResults
 from photonfit.gui.results import is_result
-from photonfit.gui.source import Source, Viewer, calibrated
+from photonfit.gui.source import Source, Viewer
 from photonfit.gui.tool import Task, ToolWidget
 from photonfit.io.histograms import arrival_axis
 from photonfit.io.responses import as_response, read_response
 from photonfit.lifetime import fit_lifetimes
 from photonfit.lifetime.options import typed_lifetimes
 from photonfit.lifetime.regions import Decay
-from photonfit.lifetime.simulated import BIN_WIDTH, PERIOD, cells
 from photonfit.lifetime.tiles import fits_in_one_slab
 
 LAYER, FILE = "layer", "file"
@@ -60,7 +58,7 @@ class LifetimesWidget(ToolWidget):
 
     def prepare(self) -> Task[tuple[Run, Decay]]:
         source, axis = self.image.source(), self.axis.value
-        apart = [i for i, name in enumerate(source.axes) if name in ("P", "C") and i != axis]
+        apart = [i for i in source.separate if i != axis]
         fixed = source.fix(self.viewer, apart)
         channel = next((i for a, i in fixed.items() if source.axes[a] == "C"), None)
         data = np.moveaxis(source.data, axis, -1)
@@ -99,7 +97,6 @@ class LifetimesWidget(ToolWidget):
                 self.viewer,
                 label="Response layer",
                 tooltip="A recording of the response. It is summed over its pixels.",
-                kinds=(Image,),
                 none="(choose)",
                 accept=lambda layer: not is_result(layer),
             )
@@ -149,7 +146,7 @@ class LifetimesWidget(ToolWidget):
             "Threshold (counts)", "20", "Pixels with fewer counts, after binning, are not fitted."
         )
         self.background = number(
-            "Background (per bin)",
+            "Background (counts/bin)",
             "fitted",
             "Counts per bin in one pixel. Fixing it, often at 0, makes lifetimes more precise.",
         )
@@ -170,7 +167,6 @@ class LifetimesWidget(ToolWidget):
         if (bin_width := given(self.bin_width, source.attrs.get("bin_width"))) is None:
             self.folds["Timing"].expand()
             raise InputError("The layer does not say how wide its bins are. Type the bin width.")
-        ends = (self.first.read(), self.end.read())
         measured = self.response.value in (LAYER, FILE)
         return {
             "bin_width": bin_width,
@@ -178,7 +174,7 @@ class LifetimesWidget(ToolWidget):
             "components": self.components.value,
             "background": self.background.read(),
             "lifetimes": typed_lifetimes(self.lifetimes.value),
-            "window": [int(end) if end is not None and end.is_integer() else end for end in ends],
+            "window": [self.first.read_count(), self.end.read_count()],
             "binning": self.binning.value,
             "threshold": given(self.threshold, 20),
             "shift": self.shift.read() if measured else None,
@@ -197,24 +193,18 @@ class LifetimesWidget(ToolWidget):
             return lambda: read_response(path, channel)
         return lambda: None if kind == "automatic" else kind
 
-    def _source(self) -> Source | None:
-        try:
-            return self.image.source()
-        except InputError:  # Run says why
-            return None
-
     def _axes(self) -> list[tuple[str, int]]:
-        source = self._source()
+        source = self.image.peek()
         return [(source.describe(i), i) for i in range(source.data.ndim)] if source else []
 
     def _default_axis(self) -> int | None:
-        source = self._source()
+        source = self.image.peek()
         return arrival_axis(source.axes, source.data.shape) if source else None
 
     def _follow_layer(self) -> None:
         """Typed times belong to the layer they were typed for, unless the new one has none."""
         self.axis.reset_choices(keep=False)
-        attrs = source.attrs if (source := self._source()) else {}
+        attrs = source.attrs if (source := self.image.peek()) else {}
         for field, key, unknown in (
             (self.bin_width, "bin_width", "needed"),
             (self.period, "period", "the whole histogram"),
@@ -232,17 +222,3 @@ class LifetimesWidget(ToolWidget):
         set_visible(self.response_file, kind == FILE)
         for field in (self.shift, self.response_width):
             set_visible(field, kind in (LAYER, FILE))
-
-
-def sample() -> list[tuple[Any, dict[str, Any], str]]:
-    """Simulated cells: their histograms, and their intensity to look at."""
-    counts, lifetimes = cells(seed=0)
-    attrs = {"bin_width": BIN_WIDTH, "period": PERIOD, "pixel_size": {"Y": 0.4, "X": 0.4}}
-    histograms = {
-        "name": "cells",
-        "rgb": False,
-        "metadata": {**attrs, "truth": lifetimes},
-        **calibrated("HYX", attrs),
-    }
-    intensity = {"name": "cells summed over time", **calibrated("YX", attrs)}
-    return [(np.moveaxis(counts, -1, 0), histograms, "image"), (counts.sum(-1), intensity, "image")]

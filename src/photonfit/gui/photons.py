@@ -12,7 +12,6 @@ from photonfit.gui.fields import LayerChoice
 from photonfit.gui.lineage import Chosen
 from photonfit.gui.results import add_result, role_of
 from photonfit.gui.source import Viewer
-from photonfit.gui.text import Note
 from photonfit.gui.tool import Task, ToolWidget
 from photonfit.inputs import Array, is_lazy, require_memory
 
@@ -26,11 +25,8 @@ class PhotonsWidget(ToolWidget):
             LayerChoice(self.viewer, label="Image", tooltip="A layer in ADU: raw or restored.")
         )
         self.detector = self.add(DetectorChooser(self.viewer, self.image, photons=False))
-        self.doubt = Note()
-        self.results.addWidget(self.doubt)
 
     def prepare(self) -> Task[Array]:
-        self.doubt.say("")
         source = self.image.source()
         if role_of(source.layer) == "converted":
             raise InputError(f"{source.name} is in photons already. Choose a layer in ADU.")

@@ -15,7 +15,7 @@ import pyqtgraph as pg  # isort: skip  (after qtpy, so that both use the same Qt
 from photonfit.gui.form import stack
 from photonfit.gui.source import Viewer
 
-DATA, FIT, MUTED, EXTRA = "#3d9be9", "#f0801e", "#8d949c", "#35b779"
+DATA, FIT, MUTED = "#3d9be9", "#f0801e", "#8d949c"
 """Colours that show on both themes: what was measured, what was fitted, and what was left out."""
 
 
@@ -35,7 +35,7 @@ class Plot(QWidget):
         *,
         log_y: bool = False,
         height: int = 190,
-        legend: Literal["left", "right"] | None = "right",
+        legend: bool = True,
     ) -> None:
         super().__init__()
         self._viewer = viewer
@@ -54,15 +54,13 @@ class Plot(QWidget):
         self._legend = QLabel()
         self._legend.setTextFormat(Qt.TextFormat.RichText)
         self._legend.setStyleSheet("font-size: 11px; padding: 0 4px;")
-        self._legend.setAlignment(
-            Qt.AlignmentFlag.AlignLeft if legend == "left" else Qt.AlignmentFlag.AlignRight
-        )
+        self._legend.setAlignment(Qt.AlignmentFlag.AlignRight)
         self.axes.getAxis("left").logTickStrings = _log_ticks
         for side in ("bottom", "left"):
             self.axes.getAxis(side).enableAutoSIPrefix(False)
         self.label(x_label, y_label)
         stack(self, self._legend, self._canvas).setSpacing(0)
-        self._legend.setVisible(legend is not None)
+        self._legend.setVisible(legend)
         self.setFixedHeight(height)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         viewer.events.theme.connect(self._apply_theme)
@@ -105,11 +103,6 @@ class Plot(QWidget):
             self._curves[name].setData(xs, np.where(good, ys, np.nan))
         keys = (key for name, key in self._keys.items() if len(self.points(name)[0]))
         self._legend.setText("&nbsp;&nbsp; ".join(keys))
-
-    def clear(self) -> None:
-        """Empty every curve."""
-        for name in self._curves:
-            self.draw(name, [], [])
 
     def points(self, name: str) -> tuple[Any, Any]:
         """The x and y that a curve shows."""

@@ -18,33 +18,29 @@ from photonfit.gui.source import Source, Viewer, calibrated
 Paths: TypeAlias = str | Sequence[str]
 Reader: TypeAlias = Callable[[Paths], list[LayerData]]
 
-
-def result_reader(path: Paths) -> Reader | None:
-    """Claims a calibration that photonfit saved, and no other folder."""
-    return partial(_each, _read_result) if all(map(io.is_saved, _listed(path))) else None
+_SUFFIXES = (".nd2", ".czi", ".sdt", ".ptu")
 
 
-def histogram_reader(path: Paths) -> Reader | None:
-    """Claims .sdt and .ptu files."""
-    known = all(Path(one).suffix.lower() in (".sdt", ".ptu") for one in _listed(path))
-    return partial(_each, _read_recording) if known else None
+def reader(path: Paths) -> Reader | None:
+    """Claims folders and the vendors' files, and leaves TIFF files to napari.
+
+    A manifest cannot accept only some folders, and saved calibrations are folders. So napari asks
+    which reader a dropped folder is for, and this one gets it only if the user says so.
+    """
+    known = all(one.is_dir() or one.suffix.lower() in _SUFFIXES for one in _listed(path))
+    return _read if known else None
 
 
-def recording_reader(path: Paths) -> Reader | None:
-    """Claims .nd2 and .czi files, and any folder but a saved calibration."""
-
-    def known(one: Path) -> bool:
-        return not io.is_saved(one) if one.is_dir() else one.suffix.lower() in (".nd2", ".czi")
-
-    return partial(_each, _read_recording) if all(map(known, map(Path, _listed(path)))) else None
+def _listed(path: Paths) -> list[Path]:
+    return [Path(one) for one in ([path] if isinstance(path, str | Path) else path)]
 
 
-def _listed(path: Paths) -> Sequence[str]:
-    return [str(path)] if isinstance(path, str | Path) else path
-
-
-def _each(read: Callable[[Path], list[LayerData]], path: Paths) -> list[LayerData]:
-    return [layer for one in _listed(path) for layer in read(Path(one))]
+def _read(path: Paths) -> list[LayerData]:
+    return [
+        layer
+        for one in _listed(path)
+        for layer in (_read_result if io.is_saved(one) else _read_recording)(one)
+    ]
 
 
 def _read_result(path: Path) -> list[LayerData]:
@@ -95,6 +91,7 @@ def _open_panel(viewer: Viewer, fit: Calibration) -> None:
             show_colorbar(layer)
     dock, widget = viewer.window.add_plugin_dock_widget("napari-photonfit", "Calibrate")
     dock.show()
+    dock.raise_()
     widget.view.show_fit(fit)
 
 

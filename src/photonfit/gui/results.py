@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
+from napari.layers import Image
 from napari.layers import Layer as LayerType
 from napari.utils.transforms import CompositeAffine
 
@@ -28,6 +29,8 @@ def add_result(
         viewer.layers.remove(layer)
         layer = None
     if layer is None:
+        if kind == "image" and options.get("visible", True):
+            _hide_covered(viewer)
         layer = viewer.add_layer(LayerType.create(data, options, kind))
         if colorbar:
             show_colorbar(layer)
@@ -118,6 +121,14 @@ def limits(data: Array, low: float = 0.1, high: float = 99.9) -> tuple[float, fl
     if top - bottom <= 1e-6 * abs(top):  # the graphics card works in single precision
         top = bottom + (abs(bottom) or 1.0)
     return bottom, top
+
+
+def _hide_covered(viewer: Viewer) -> None:
+    """The colour bar of a covered map would be read as that of the new layer."""
+    if not viewer.canvas.grid.enabled:
+        for layer in viewer.layers:
+            if is_result(layer) and isinstance(layer, Image) and layer.colorbar.visible:
+                layer.visible = False
 
 
 def _place(

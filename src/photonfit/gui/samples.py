@@ -1,9 +1,10 @@
 """File > Open Sample."""
 
-from typing import Any
+import numpy as np
 
 import photonfit
 from photonfit import samples
+from photonfit.detector import Detector
 from photonfit.gui.results import LayerData, limits
 from photonfit.gui.source import calibrated
 
@@ -18,18 +19,46 @@ def camera() -> list[LayerData]:
     return _series("camera")
 
 
-def blurred() -> Any:
-    """A simulated volume for the Deconvolve widget."""
-    from photonfit.gui.deconvolve import sample
+def blurred() -> list[LayerData]:
+    """A simulated confocal volume with its PSF, and under "detector" the true detector."""
+    from photonfit.deconvolution import psf_from_optics, simulated
 
-    return sample()
+    rng, detector = np.random.default_rng(0), Detector(gain=2.2, offset=100.0, read_noise=3.0)
+    voxel = {"Z": 0.1, "Y": 0.05, "X": 0.05}
+    psf = psf_from_optics(
+        numerical_aperture=1.2, wavelength=580, pixel_size=list(voxel.values()), pinhole=1.0
+    )
+    z, y, x = (size // 2 for size in psf.shape)
+    psf = psf[z - 10 : z + 11, y - 10 : y + 11, x - 10 : x + 11]
+    psf = psf / psf.sum()
+    counts, _ = simulated.record(simulated.cell((36, 148, 148), rng), psf, 200, detector, rng)
+    volume = counts.round().astype(np.uint16)
+    geometry = calibrated(list(voxel), {"pixel_size": voxel})
+    options = {
+        "name": "blurred",
+        "contrast_limits": (detector.offset, limits(volume)[1]),
+        "metadata": {"detector": detector},
+    }
+    return [  # napari fits its view to the first layer
+        (volume, options | geometry, "image"),
+        (psf.astype(np.float32), {"name": "PSF", "visible": False, **geometry}, "image"),
+    ]
 
 
-def lifetimes() -> Any:
-    """Simulated photon-arrival histograms for the Fit lifetimes widget."""
-    from photonfit.gui.lifetimes import sample
+def lifetimes() -> list[LayerData]:
+    """Simulated cells: their histograms, and their intensity to look at."""
+    from photonfit.lifetime.simulated import BIN_WIDTH, PERIOD, cells
 
-    return sample()
+    counts, lifetimes = cells(seed=0)
+    attrs = {"bin_width": BIN_WIDTH, "period": PERIOD, "pixel_size": {"Y": 0.4, "X": 0.4}}
+    histograms = {
+        "name": "cells",
+        "rgb": False,
+        "metadata": {**attrs, "truth": lifetimes},
+        **calibrated("HYX", attrs),
+    }
+    intensity = {"name": "cells summed over time", **calibrated("YX", attrs)}
+    return [(np.moveaxis(counts, -1, 0), histograms, "image"), (counts.sum(-1), intensity, "image")]
 
 
 def _series(name: str) -> list[LayerData]:

@@ -16,6 +16,9 @@ Viewer: TypeAlias = Any
 """A napari `Viewer` or `ViewerModel`. napari ships no type information."""
 Layer: TypeAlias = Any
 
+MOST_AXES = 8
+"""Panels that have a check box for each axis have this many."""
+
 _SPELLINGS = {
     "P": ("p", "position"),
     "T": ("t", "time", "frame", "frames"),
@@ -74,6 +77,11 @@ class Source:
         """The layer's colour map and limits, for `add_result` of an image in the same units."""
         keys = ("colormap", "contrast_limits", "gamma")
         return {key: getattr(self.layer, key) for key in keys}
+
+    @property
+    def separate(self) -> list[int]:
+        """The axes of channels and positions, whose indices are recordings of their own."""
+        return [axis for axis, name in enumerate(self.axes) if name in ("C", "P")]
 
     def axis(self, name: str) -> int | None:
         """The position of the axis with this name; None if there is none."""

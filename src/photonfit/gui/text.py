@@ -59,10 +59,6 @@ class Table(QLabel):
             lines.append(f"<tr{shade}>{line}</tr>")
         self.setText(f'<table width="100%" cellspacing=0 cellpadding=2>{"".join(lines)}</table>')
 
-    def as_text(self) -> str:
-        """For the clipboard."""
-        return tabbed(self.cells)
-
 
 def tabbed(cells: Sequence[Sequence[str]]) -> str:
     """Cells with tabs between them, which a spreadsheet takes as columns."""

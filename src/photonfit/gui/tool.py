@@ -21,6 +21,7 @@ from qtpy.QtWidgets import (
 
 from photonfit.blocks import Progress, ProgressCallback
 from photonfit.errors import Cancelled, InputError
+from photonfit.gui.docking import tab_with_others
 from photonfit.gui.form import Fold, Form, stack
 from photonfit.gui.source import Layer, Viewer, unwrapped
 from photonfit.gui.text import Note
@@ -95,6 +96,8 @@ class ToolWidget(QWidget):
         self.state: State = "idle"
         self.run_button, self.cancel_button = QPushButton("Run"), QPushButton("Cancel")
         self.bar, self.status = QProgressBar(), Note()
+        self.doubt = Note()
+        """For warnings about the result. Run clears it."""
         self.results = QVBoxLayout()
         self.idle_only: list[QWidget] = []
         """Further controls to disable during a run, as the inputs are."""
@@ -109,6 +112,7 @@ class ToolWidget(QWidget):
         self._timer = QTimer(self)
         self._timer.setInterval(100)
         self._timer.timeout.connect(self._poll)
+        self._docked, self._grown = self._soon(self._share_side), self._soon(self._scroll)
         self._lay_out()
         layers = self.viewer.layers.events
         for event in (layers.inserted, layers.removed, layers.renamed):
@@ -133,6 +137,7 @@ class ToolWidget(QWidget):
 
     def run(self) -> None:
         """What the Run button does."""
+        self.doubt.say("")
         self.start(self.prepare)
 
     def start(self, prepare: Callable[[], Task[Any]]) -> None:
@@ -166,6 +171,10 @@ class ToolWidget(QWidget):
                 if isinstance(field, ComboBox):
                     field.reset_choices()
 
+    def reveal_results(self) -> None:
+        """Scroll as far as the results need, but not past the Run button."""
+        self._grown.start()
+
     def sizeHint(self) -> QSize:
         return QSize(420, 600)
 
@@ -174,7 +183,23 @@ class ToolWidget(QWidget):
         kind = event.type()
         if kind == QEvent.Type.Close or (kind == QEvent.Type.ParentChange and not self.parent()):
             self.cancel()
+        elif kind == QEvent.Type.ParentChange:
+            self._docked.start()
         return super().event(event)
+
+    def _soon(self, method: Callable[[], None]) -> QTimer:
+        """A timer that calls `method` once Qt has laid things out, unless the panel has gone."""
+        timer = QTimer(self)
+        timer.setSingleShot(True)
+        timer.setInterval(50)
+        timer.timeout.connect(method)
+        return timer
+
+    def _share_side(self) -> None:
+        tab_with_others(self, ToolWidget)
+
+    def _scroll(self) -> None:
+        self.scroller.verticalScrollBar().setValue(self.run_button.y() - 2)
 
     def _lay_out(self) -> None:
         self.run_button.setToolTip("Start with the settings above.")
@@ -194,6 +219,7 @@ class ToolWidget(QWidget):
         column.addLayout(self._inputs)
         column.addLayout(controls)
         column.addWidget(self.status)
+        column.addWidget(self.doubt)
         column.addLayout(self.results)
         column.addStretch()
         self.scroller = QScrollArea()

@@ -1,4 +1,4 @@
-"""Where Save, Export and Report write to."""
+"""Ask where to write a file, and write it off the GUI thread."""
 
 import re
 from collections.abc import Callable
@@ -8,12 +8,12 @@ from pathlib import Path
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
 
-from photonfit import io
+from photonfit.gui.tool import Task
 
 
 @dataclass(frozen=True)
 class Format:
-    """One kind of file that a calibration can be written as."""
+    """One kind of file that a result can be written as."""
 
     title: str
     ending: str
@@ -23,14 +23,9 @@ class Format:
     write: Callable[..., None]
 
 
-FORMATS = {
-    "result": Format("Whole calibration", ".calibration.zarr", (".zarr",), io.save),
-    "maps": Format(
-        "Maps as OME-TIFF", ".maps.ome.tif", (".ome.tif", ".tif", ".tiff"), io.export_maps
-    ),
-    "detector": Format("Detector as JSON", ".detector.json", (".json",), io.write_detector),
-    "report": Format("Report", ".report.html", (".html", ".htm"), io.write_report),
-}
+def writing(path: Path, write: Callable[[], None]) -> Task[None]:
+    """The task for `ToolWidget.start` that calls `write`, and then names the file."""
+    return Task(lambda _: write(), lambda _: f"Wrote {path}", stage="writing", cancellable=False)
 
 
 def ask_path(parent: QWidget, kind: Format, folder: Path, name: str) -> tuple[Path, bool] | None:
