@@ -19,7 +19,7 @@ import photonfit as pf
 from photonfit import io
 from photonfit.calibration.summary import as_json
 from photonfit.errors import Cancelled
-from photonfit.io import atomic, images
+from photonfit.io import atomic, images, table
 
 WRITERS = [io.save, io.export_maps, io.write_report, io.write_detector]
 DETECTOR = pf.Detector(2.2, 100.0, 3.0)
@@ -214,7 +214,9 @@ def test_a_slip_in_a_detector_file_is_named(old, new, cause, tmp_path):
 
 def test_names_stay_text_in_a_table(tmp_path):
     names = {"=1+1.tif": "'=1+1.tif", " @x": "' @x", "a;-2": "a;'-2", 'é,"\nb': 'é," b'}
-    io.write_table([{"file": name, "x": -1.5, "y": np.nan} for name in names], tmp_path / "a.csv")
+    table.write_table(
+        [{"file": name, "x": -1.5, "y": np.nan} for name in names], tmp_path / "a.csv"
+    )
     assert (tmp_path / "a.csv").read_bytes().startswith(b"\xef\xbb\xbf")
     rows = list(csv.reader((tmp_path / "a.csv").read_text("utf-8-sig").splitlines()))
     assert rows == [["file", "x", "y"], *([text, "-1.5", ""] for text in names.values())]

@@ -16,6 +16,7 @@ from photonfit.cli import console, options
 from photonfit.cli.stacks import SEPARATE, Reader, Stack
 from photonfit.errors import InputError
 from photonfit.io.atomic import require_free, require_writable
+from photonfit.io.table import write_table
 
 SUMMARY = "summary.csv"
 _ENDINGS = (".photonfit.zarr", "_maps.ome.tif", "_report.html", "_detector.json")
@@ -90,7 +91,7 @@ class Batch:
             # Rewritten after each fit, so that an interrupted batch keeps its summary.
             self._rows.append(origin | _row(fit) | {"result": f"{stem}{_ENDINGS[0]}"})
             overwrite = self.overwrite or len(self._rows) > 1
-            io.write_table(self._rows, self.output / SUMMARY, overwrite=overwrite)
+            write_table(self._rows, self.output / SUMMARY, overwrite=overwrite)
 
     def _claim(self, file: Path, stack: Stack) -> str:
         """A name for the results that no other fit of this batch has, checked before fitting."""

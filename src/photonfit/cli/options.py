@@ -36,6 +36,14 @@ Offset = Annotated[float | None, Option("--offset", help="The offset, in ADU.")]
 ReadNoise = Annotated[float | None, Option("--read-noise", help="The read noise, in ADU.")]
 
 
+def typed_values(
+    gain: float | None, offset: float | None, read_noise: float | None
+) -> dict[str, float]:
+    """Those of the detector values that were given, by name."""
+    values = {"gain": gain, "offset": offset, "read_noise": read_noise}
+    return {key: value for key, value in values.items() if value is not None}
+
+
 def chosen_detector(
     file: Path | None, gain: float | None, offset: float | None, read_noise: float | None
 ) -> "Detector | None":
@@ -48,8 +56,7 @@ def chosen_detector(
     from photonfit.detector import Detector
     from photonfit.io import read_detector
 
-    values = {"gain": gain, "offset": offset, "read_noise": read_noise}
-    typed = {key: value for key, value in values.items() if value is not None}
+    typed = typed_values(gain, offset, read_noise)
     if file is None and not typed:
         console.say("No --detector or --gain was given: the values are taken as photon counts.")
         return None

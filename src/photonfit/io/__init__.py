@@ -7,7 +7,6 @@ from photonfit.io.maps import export_maps
 from photonfit.io.recordings import read, read_as_stored, read_volume
 from photonfit.io.report import write_report
 from photonfit.io.saved import load, save
-from photonfit.io.table import write_table
 
 __all__ = [
     "export_maps",
@@ -21,5 +20,4 @@ __all__ = [
     "write_detector",
     "write_image",
     "write_report",
-    "write_table",
 ]

@@ -41,6 +41,7 @@ def command(
     from photonfit.bleaching.choice import METHODS
     from photonfit.bleaching.correction import NOT_POISSON, corrected
     from photonfit.blocks import Job
+    from photonfit.cli.stacks import SEPARATE
     from photonfit.inputs import stays_lazy
 
     target = options.output_path(file, output, "corrected", overwrite)
@@ -50,9 +51,9 @@ def command(
             f"{file} has the axes {''.join(map(str, image.dims))} and no time axis. "
             "If one of them is time, name it with --axes."
         )
-    apart = {str(axis): size for axis, size in image.sizes.items() if axis in ("P", "C")}
+    apart = {str(axis): size for axis, size in image.sizes.items() if axis in SEPARATE}
     places = [dict(zip(apart, index, strict=True)) for index in np.ndindex(*apart.values())]
-    saved, held = _known(detector, {"gain": gain, "offset": offset, "read_noise": read_noise})
+    saved, held = _known(detector, options.typed_values(gain, offset, read_noise))
     if saved is not None and len(places) > 1:
         raise InputError(
             f"{file} has {len(places)} channels or positions, and a saved calibration has the "
@@ -90,13 +91,12 @@ def command(
     console.say(f"Wrote {target}. {NOT_POISSON}")
 
 
-def _known(file: Path | None, values: dict[str, float | None]) -> tuple[Any, dict[str, Any]]:
+def _known(file: Path | None, typed: dict[str, float]) -> tuple[Any, dict[str, Any]]:
     """A saved calibration, or else the detector values to hold while calibrating."""
     from dataclasses import asdict
 
     from photonfit import io
 
-    typed = {key: value for key, value in values.items() if value is not None}
     if file is None or not file.is_dir():
         return None, (asdict(io.read_detector(file)) if file else {}) | typed
     if typed:
