@@ -155,7 +155,8 @@ def _pool(data: Array, options: Options, job: Job) -> tuple[Floats, Pool]:
     """Each pixel's counts, and the pool of those that are to be fitted."""
     intensity, decay = np.empty(data.shape[:-1]), np.zeros(data.shape[-1])
     pixels, whole_counts, samples = 0, True, []
-    stride = sample_stride(intensity.size, decay.size)
+    wanted = options.background is None
+    stride = sample_stride(intensity.size, decay.size) if wanted else intensity.size
     function = partial(_pool_tile, options.threshold, stride)
     for place, (totals, part) in map_tiles(function, data, options.radius, 2 * _TILE_SAMPLES, job):
         intensity[place] = totals
@@ -165,7 +166,8 @@ def _pool(data: Array, options: Options, job: Job) -> tuple[Floats, Pool]:
         samples.append(part.sample)
     sample = np.concatenate(samples)
     # In an order of its own, so that the chunks of a dask array cannot sway the decision.
-    sample = sample[np.argsort(sample @ np.sin(np.arange(decay.size)))]
+    # `@` would wake the BLAS threads, which then spin beside ours.
+    sample = sample[np.einsum("pb,b->p", sample, np.sin(np.arange(decay.size))).argsort()]
     return intensity, Pool(decay, pixels, whole_counts, sample, stride)
 
 
