@@ -42,6 +42,11 @@ def test_the_demo_finds_the_truth_and_its_result_reopens_with_the_panel(qtbot, v
     assert reopened.fit.gain == fit.gain
     assert len(reopened.view.plots.pixel.points("measured")[0]) == len(fit.light)
 
+    first = reopened.fit
+    viewer.open(tmp_path / "fit.zarr", plugin="napari-photonfit")
+    qtbot.waitUntil(lambda: reopened.fit is not first)
+    assert list(viewer.window.dock_widgets) == ["Calibrate (photonfit)"]
+
 
 def test_panels_share_their_side_by_tabs_and_keep_its_height(qtbot, viewer):
     names = ("Calibrate", "Denoise", "Deconvolve")

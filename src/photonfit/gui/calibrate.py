@@ -213,6 +213,20 @@ class CalibrateWidget(ToolWidget):
             self.series.refresh()
 
 
+def open_panel(viewer: Viewer) -> CalibrateWidget:
+    """Bring the viewer's Calibrate panel to the front, docking one if there is none."""
+    docked = viewer.window.dock_widgets.values()
+    panel = next((widget for widget in docked if isinstance(widget, CalibrateWidget)), None)
+    if panel is None:
+        # Under the name that the menus use, or they would open a second one.
+        panel = CalibrateWidget(viewer)
+        viewer.window.add_dock_widget(panel, name="Calibrate (photonfit)")
+    if (dock := panel.parentWidget()) is not None:
+        dock.show()
+        dock.raise_()
+    return panel
+
+
 def _live_values(progress: Progress) -> str:
     values = progress.values
     return ", ".join(

@@ -3,7 +3,7 @@
 import napari
 
 from photonfit import samples
-from photonfit.gui.calibrate import CalibrateWidget
+from photonfit.gui.calibrate import CalibrateWidget, open_panel
 from photonfit.gui.results import find_result
 from photonfit.gui.source import Viewer
 from photonfit.inputs import one_of
@@ -20,8 +20,7 @@ def start(viewer: Viewer, sample: str) -> CalibrateWidget:
     """Begin the fit of a sample. Its result appears beside the recording."""
     (recording,) = viewer.open_sample("napari-photonfit", sample)
     viewer.dims.set_current_step(0, 0)
-    _, widget = viewer.window.add_plugin_dock_widget("napari-photonfit", "Calibrate")
-    assert isinstance(widget, CalibrateWidget)
+    widget = open_panel(viewer)
 
     def side_by_side() -> None:
         widget.finished.disconnect(side_by_side)

@@ -83,16 +83,15 @@ def _by_itself(fit: Calibration, path: Path) -> Fitted:
 
 
 def _open_panel(viewer: Viewer, fit: Calibration) -> None:
+    from photonfit.gui.calibrate import open_panel  # reading alone needs no Qt
+
     ours = [layer for layer in viewer.layers if calibration_of(layer) is fit]
     if not ours:  # the viewer has closed, or the layers went elsewhere
         return
     for layer in ours:
         if isinstance(layer, Image):
             show_colorbar(layer)
-    dock, widget = viewer.window.add_plugin_dock_widget("napari-photonfit", "Calibrate")
-    dock.show()
-    dock.raise_()
-    widget.view.show_fit(fit)
+    open_panel(viewer).view.show_fit(fit)
 
 
 def _read_recording(path: Path) -> list[LayerData]:

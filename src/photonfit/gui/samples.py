@@ -31,7 +31,7 @@ def blurred() -> list[LayerData]:
     z, y, x = (size // 2 for size in psf.shape)
     psf = psf[z - 10 : z + 11, y - 10 : y + 11, x - 10 : x + 11]
     psf = psf / psf.sum()
-    counts, _ = simulated.record(simulated.cell((36, 148, 148), rng), psf, 200, detector, rng)
+    counts, _ = simulated.record(simulated.cell((36, 148, 148), rng), psf, 50, detector, rng)
     volume = counts.round().astype(np.uint16)
     geometry = calibrated(list(voxel), {"pixel_size": voxel})
     options = {
