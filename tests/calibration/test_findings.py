@@ -209,3 +209,49 @@ class TestRealRecordings:
     def test_flat_field(self, fit):
         assert fit("flat_bright").gain.status == "undetermined"
         assert fit("flat_bright", "flat_dark").gain.value == pytest.approx(0.277, rel=0.02)
+
+
+def simulated(detector, most, rates, frames, seed=0, dark=0.0):
+    rng = np.random.default_rng(seed)
+    u = rng.uniform(most / 30, most, (48, 48)) * (rng.random((48, 48)) >= dark)
+    return pf.simulate(u, rng.uniform(*rates, (48, 48)), frames, detector, rng)
+
+
+@pytest.mark.parametrize(
+    ("detector", "most", "rates", "frames"),
+    [
+        (pf.Detector(168, 114, 64), 13, (0.001, 0.02), 200),
+        (pf.Detector(0.25, 500, 15), 20_000, (0.001, 0.02), 300),
+        (pf.Detector(2.2, 100, 3), 150, (0.1, 0.1), 100),
+        (pf.Detector(1.15, 100, 3.6), 760, (0.1, 0.1), 20),
+        (pf.Detector(30, 100, 9), 2000, (0.001, 0.01), 50),
+    ],
+    ids=["confocal", "bright", "fast", "short", "no first peak"],
+)
+@pytest.mark.parametrize("seed", range(2))
+def test_sound_recordings_at_the_extremes_are_not_doubted(detector, most, rates, frames, seed):
+    fit = pf.calibrate(simulated(detector, most, rates, frames, seed))
+    assert fit.model_holds
+    for name in ("gain", "offset", "read_noise"):
+        assert reaches(getattr(fit, name), getattr(detector, name), 1.5)
+
+
+def test_a_thin_tail_that_is_clipped_at_zero_is_restored():
+    stack = simulated(pf.Detector(168, 114, 64), 13, (0.001, 0.02), 100, dark=0.5)
+    whole, clipped = pf.calibrate(stack.round()), pf.calibrate(stack.round().clip(0))
+    assert "clipped" in codes(clipped)
+    for name in ("gain", "offset", "read_noise"):
+        expected = getattr(whole, name)
+        assert getattr(clipped, name).value == pytest.approx(expected.value, abs=expected.error)
+
+
+@pytest.mark.parametrize("spoil", ["border", "pattern"])
+def test_a_padded_border_or_uneven_offsets_leave_the_gain_right(spoil):
+    stack = simulated(pf.Detector(2.2, 100, 3), 300, (0.001, 0.01), 100, dark=0.5)
+    if spoil == "border":
+        stack[..., :10] = 0
+    else:
+        stack += np.random.default_rng(1).normal(0, 3, (48, 48))
+    fit = pf.calibrate(stack)
+    assert fit.gain.value == pytest.approx(2.2, rel=0.02)
+    assert reaches(fit.offset, 100, 1.3)

@@ -92,9 +92,16 @@ def _by_likelihood(
     gain, bound = solution.model.gain, solver.bound(solution.tally, exact.problem.free)
     if request.estimator == "auto" and bound is not None and bound[0, 0] > 1.5 * line.gain_error**2:
         return "the pixels that follow the exact model tell less"
+    if survey.peaks is not None and abs(gain / survey.peaks.gain - 1) > 0.04 and not stopped:
+        return "the exact likelihood stopped at a side maximum"
     comparable = solution.converged and exact.problem.debias and request.known.gain is None
-    if comparable and abs(gain - line.gain) > 0.005 * gain + 4 * line.gain_error:
-        extra.append(findings.inconsistent("frame differences", line.gain, "the likelihood", gain))
+    error = math.sqrt(line.gain_error**2 + (0.0 if bound is None else bound[0, 0] / 2))
+    if comparable and abs(gain - line.gain) > 0.005 * gain + 4 * error:
+        # In very weak data it is the likelihood's expansion that fails, not the model.
+        if request.estimator != "auto" or line.gain_error < 0.03 * line.gain:
+            extra.append(
+                findings.inconsistent("frame differences", line.gain, "the likelihood", gain)
+            )
         if request.estimator == "auto":
             return "the exact likelihood disagrees with them"
     fit = exact.on_all(recording, solution, job.part("Fitting all pixels", 0.35, 1.0))
@@ -117,6 +124,8 @@ def _by_likelihood(
         if codes
         else "."
     )
+    if survey.offset_is_free and values.offset.status == "measured" and survey.peaks is None:
+        reason += " The offset includes any steady light that is the same in all pixels."
     return _conclude(
         fit, values, survey, "likelihood", reason, extra, exact.problem.history, solution.iterations
     )

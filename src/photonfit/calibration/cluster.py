@@ -29,15 +29,6 @@ from photonfit.calibration.recording import (
 from photonfit.inputs import Array
 
 
-def active_client() -> distributed.Client | None:
-    """The client that dask would use, if any."""
-    try:
-        client = distributed.get_client()
-    except ValueError:
-        return None
-    return client if client.status == "running" else None
-
-
 class ClusterRecording(Recording):
     """Workers read the stack and keep the per-pixel results until the maps are put together."""
 

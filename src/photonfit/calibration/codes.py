@@ -21,6 +21,8 @@ class Codes:
     """The codes at which samples pile up; infinite where they do not."""
     low_share: float
     high_share: float
+    depth: float
+    """How far below `low` its samples lay on average, if just a thin tail was cut; else zero."""
 
 
 @dataclass(frozen=True)
@@ -37,14 +39,30 @@ def find_codes(values: Floats) -> Codes:
     """From finite values in ascending order."""
     low, low_share = _pile(values)
     high, high_share = _pile(values[::-1])
+    step = _step(np.unique(values[:: len(values) // 20000 + 1]))
     return Codes(
         float(values[0]),
         float(values[-1]),
-        _step(np.unique(values[:: len(values) // 20000 + 1])),
-        -math.inf if low_share < 1e-3 else low,
+        step,
+        -math.inf if low_share < (1e-4 if low == 0 else 1e-3) else low,
         math.inf if high_share == 0 else high,
         low_share,
         high_share,
+        _depth(values, low_share, step),
+    )
+
+
+def restore_tail(rows: Floats, code: float, depth: float) -> None:
+    """Spread the samples at the lowest `code` over the tail that they came from.
+
+    A Gaussian's tail is close to a Weibull law of shape 1.13. The draws depend on the row and the
+    frame alone, so they are the same however the stack is cut into blocks.
+    """
+    pixel, frame = np.nonzero(rows == code)
+    seed = np.nansum(rows, axis=1)[pixel] % 9973
+    uniform = (0.6180339887 * frame + 0.7548776662 * seed + 0.5) % 1
+    rows[pixel, frame] = code - depth / 0.957 * (-np.log(uniform + 1e-9).clip(None, 0)) ** (
+        1 / 1.13
     )
 
 
@@ -94,6 +112,21 @@ def _pile(values: Floats) -> tuple[float, float]:
     following = np.count_nonzero(values[count : 3 * count + 1] == values[count])
     piled = count > 4 * following or (count >= 20 and 2 * count > following)
     return float(values[0]), count / len(values) if piled else 0.0
+
+
+def _depth(values: Floats, share: float, step: float) -> float:
+    """From the pile and the density beside it, whose ratio is the length of a Gaussian tail."""
+    count = round(share * len(values))
+    if not (count >= 100 and share < 0.1):
+        return 0.0
+    edge, width = values[0] + step / 2, values[int(1.7 * count)] - values[0]
+    near, far = np.diff(np.searchsorted(values, edge + width * np.arange(3)))
+    if not (width > 0 and far > near > 0):
+        return 0.0
+    rise = math.log(far / near) / width
+    length = count * math.expm1(rise * width) / (rise * near)
+    # Where the histogram hardly rises inward, the cut is near its mode and far from any tail.
+    return float(0.91 * length - step / 2) if rise * length > 0.4 and length > step else 0.0
 
 
 def _step(distinct: Floats) -> float:

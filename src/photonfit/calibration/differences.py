@@ -28,7 +28,7 @@ class Cells:
     clipped: Floats
     """The share of samples at the lowest or highest code."""
     guide: Floats
-    """The level of the neighbouring cells. Binning by a cell's own noisy level biases the slope."""
+    """The level that its neighbours in time predict. Binning by its own would bias the slope."""
     jolted: Bools
     """Pixels whose signal changes abruptly. That leaks into the differences."""
     overlap: float
@@ -62,13 +62,19 @@ def measure(rows: Floats, low: float, high: float) -> Cells:
     level, variance = sums[1:3] / np.maximum(count, 1)
     around = np.pad(np.stack([count > 0, level]), ((0, 0), (0, 0), (1, 1)))
     neighbours, total = around[..., :-2] + around[..., 2:]
+    guide = total / np.maximum(neighbours, 1)
+    if pixels >= 16:
+        # Under fast bleaching the neighbours rank a cell well, but on the scale of another time.
+        np.put_along_axis(
+            guide, np.argsort(guide, axis=0, kind="stable"), np.sort(level, axis=0), 0
+        )
     overlap = float(np.sum(np.correlate(taps, taps, "full") ** 2))
     return Cells(
         np.where(neighbours > 0, count, 0),
         level,
         variance,
         sums[3] / np.diff(edges),
-        total / np.maximum(neighbours, 1),
+        guide,
         _jolted(rows, edges, limit),
         overlap,
     )

@@ -126,6 +126,14 @@ class ExactFit:
             return solver.plain_em(survey.blocks, start, self.problem, job)
         at_hand = tally if start is self.start else None
         solution = solver.newton(survey.blocks, start, at_hand, self.problem, job)
+        moved = abs(solution.model.offset - start.offset)
+        if solution.converged and start is self.start and moved > math.sqrt(start.variance):
+            # The pixels were judged under an offset that proved to be far off.
+            self.start = solution.model
+            survey.examine(self.start)
+            solution = solver.newton(
+                survey.blocks, self.start, self._select(job), self.problem, job
+            )
         failed = solution.at_limit or (not solution.converged and request.max_iterations >= 30)
         if not (failed and self.problem.free[1] and survey.offset_is_free):
             return solution
@@ -212,7 +220,7 @@ def _least_variance(survey: Survey, gain: float) -> float:
     in the gain with tiny errors. Their curvature grows with the square of the photon numbers.
     """
     floor = max(survey.codes.step**2 / 12, (gain / 500) ** 2)
-    if survey.peaks is not None or survey.model.photons < 25:  # few peaks leave no side maxima
+    if survey.peaks is not None or survey.model.photons < 10:  # few peaks leave no side maxima
         return floor
     ripple = 0.01 * math.sqrt(survey.rows.size) / (2 + 1.2 * survey.model.photons) ** 2
     return max(floor, gain**2 * -math.log(min(ripple, 0.99)) / (2 * math.pi**2))
@@ -225,6 +233,10 @@ def _start(survey: Survey, model: Model, floor: float) -> Model:
         offset = response.line.zero + peaks.read_noise**2 / peaks.gain
         offset = offset if response.background is None else response.background
         offset = peaks.place + peaks.gain * round((offset - peaks.place) / peaks.gain)
+        # The fade shifts the first peak. A background or the decays place it far better.
+        placed = response.background is not None or survey.offset_error < 0.02 * peaks.gain
+        if placed and abs(model.offset - offset) < 0.2 * peaks.gain:
+            offset = model.offset
         psi = np.array([peaks.gain, offset, peaks.read_noise**2])
     least = 1.2 * floor if peaks else max(1.2 * floor, (0.3 * psi[0]) ** 2)
     psi += np.array([0, (peaks is None) / psi[0], 1]) * max(least - psi[2], 0)

@@ -60,6 +60,14 @@ def pixel_findings(tally: Tally, survey: Survey) -> Iterator[Finding]:
             "gain, so it was kept out of it. Brightness and rate are only averages there. Mask a "
             "still region, or record a fixed sample.",
         )
+    if survey.model.depth and not count[LeftOut.CLIPPED]:
+        yield Finding(
+            "clipped",
+            f"The darkest noise is clipped: {_percent(codes.low_share)} of the samples sit at the "
+            f"lowest value, {codes.low:g} ADU. That would hide read noise, so they were spread "
+            "over the tail that the histogram implies, and the intervals allow for it. Raise the "
+            "detector's offset.",
+        )
     ends = [
         f"{_percent(share)} of the samples sit at the {name} value, {code:g} ADU"
         for name, code, share in (
@@ -68,7 +76,8 @@ def pixel_findings(tally: Tally, survey: Survey) -> Iterator[Finding]:
         )
         if math.isfinite(code)
     ]
-    if codes.low > -math.inf or (count[LeftOut.CLIPPED] >= 1 + 2e-4 * tally.lit and ends):
+    deep = codes.low > -math.inf and (not survey.model.depth or count[LeftOut.CLIPPED])
+    if deep or (count[LeftOut.CLIPPED] >= 1 + 2e-4 * tally.lit and ends):
         cure = "Raise the detector's offset" if codes.low > -math.inf else "Use less light or gain"
         yield Finding(
             "clipped",
@@ -162,7 +171,7 @@ def _light(survey: Survey) -> Iterator[Finding]:
             "That would raise the gain, so the common factor was removed. Let the lamp warm up, "
             "or use a steadier source.",
         )
-    if survey.trends:
+    if survey.trends and survey.response.line.determined:  # a stand-in offset bends any decay
         yield Finding(
             "not-exponential",
             f"The signal does not follow one exponential: the frames depart from it by "

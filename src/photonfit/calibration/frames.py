@@ -98,10 +98,23 @@ def add_frame_sums(
             continue
         fill_decay(v, state[s, AMPLITUDE], state[s, SLOPE], time.step)
         # A noisy slope bends the fitted curve upward; the τ² term takes that back.
-        bend = 0.5 * min(state[s, VAR_SLOPE], 0.5)
+        # Only the part of τ² that the pixel's own two values cannot absorb is left.
+        a0 = a1 = a2 = a3 = 0.0
         for t in range(len(v)):
             mean = v[t] * time.light[t]
-            miss = rows[s, t] - offset[s] - mean * (1 - bend * tau[t] * tau[t])
+            info = time.weight[t] * mean * mean / (gain * mean + read + 0.05 * gain * gain)
+            a0 += info
+            a1 += info * tau[t]
+            a2 += info * tau[t] * tau[t]
+            a3 += info * tau[t] * tau[t] * tau[t]
+        centre = a1 / (a0 + 1e-300)
+        spread = a2 - centre * a1 + 1e-300
+        tilt = (a3 - centre * a2) / spread
+        base = a2 / (a0 + 1e-300) - tilt * centre
+        bend = 0.5 * min(state[s, VAR_SLOPE], 0.5 * a0 / spread / 3)
+        for t in range(len(v)):
+            mean = v[t] * time.light[t]
+            miss = rows[s, t] - offset[s] - mean * (1 - bend * ((tau[t] - tilt) * tau[t] - base))
             pull = mean / (gain * mean + read + 0.05 * gain * gain)
             sums[0, t] += pull * miss if miss == miss else 0.0
             sums[1, t] += pull * mean if miss == miss else 0.0
@@ -169,7 +182,10 @@ def time_smoothing(rows: NDArray[Any]) -> float:
         return 0.0
     third = np.diff(rows, 3, axis=1)
     sixth = np.nansum(np.diff(third, 3, axis=1) ** 2, axis=1) / (924 * (rows.shape[1] - 6))
-    third = np.nansum(third**2, axis=1) / (20 * (rows.shape[1] - 3))
+    # Centred on the same frames: under fast bleaching the first ones hold most of the noise.
+    third = np.nansum(third[:, 1:-2] ** 2 + third[:, 2:-1] ** 2, axis=1) / (
+        40 * (rows.shape[1] - 6)
+    )
     whole = (third > 0) & ~np.isnan(rows).any(axis=1)
     lack = 1 - sixth[whole] / third[whole]
     if len(lack) < 8 or np.median(lack) < 6 * lack.std() / math.sqrt(len(lack)) + 1 / rows.shape[1]:

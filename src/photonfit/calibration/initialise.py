@@ -10,6 +10,7 @@ from photonfit.blocks import Job, kernel
 from photonfit.calibration import residuals
 from photonfit.calibration.model import Model
 from photonfit.calibration.pixels import Pixels
+from photonfit.calibration.result import LeftOut
 from photonfit.calibration.state import AMPLITUDE, SLOPE, STEEPEST
 from photonfit.calibration.timeline import Timeline, fill_decay
 from photonfit.inputs import Bools, Floats
@@ -24,8 +25,14 @@ def project(
     under `model`.
     """
     error = math.inf
+    # Far from the offset every bright pixel may look unsteady.
+    few = sum(block.used.sum() for block in blocks) < 0.2 * sum(block.lit.sum() for block in blocks)
+
+    def chosen(block: Pixels) -> Bools:
+        return np.asarray(block.used | (few & block.lit & (block.reason >= LeftOut.OUTLIER)))
+
     for _ in range(12):
-        total = sum(block.sums[block.used].sum(axis=0) for block in blocks)
+        total = sum(block.sums[chosen(block)].sum(axis=0) for block in blocks)
         score = np.asarray(total)[residuals.BEND_SCORE][0]
         information = np.asarray(total)[residuals.BEND_INFORMATION][0]
         if not information * (high - low) ** 2 > 1:
@@ -39,7 +46,7 @@ def project(
         model = replace(model, offset=offset, variance=max(model.variance + model.gain * change, 0))
         if abs(change) < max(0.5 * error, 0.05 * model.gain):
             break
-        job.map(lambda block, model=model: block.fit(model, block.used), blocks)  # type: ignore[misc]
+        job.map(lambda block, model=model: block.fit(model, chosen(block)), blocks)  # type: ignore[misc]
     return model.offset, error
 
 

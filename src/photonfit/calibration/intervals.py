@@ -49,7 +49,14 @@ def likelihood_values(
     # The factors are from simulations of 20 million samples, with 12 to 200 frames.
     bias = bound @ tally.information[information.BIAS]
     left = np.abs(bias) / (2 * frames) + 6 * np.abs(bound @ tally.information[information.DOUBT])
-    errors = np.sqrt(errors + (left if debiased else bias) ** 2)
+    # The depth of a restored tail is good to about a tenth.
+    tail = 0.1 * fit.model.depth * survey.codes.low_share * fitted
+    tail *= [0, 1, 4 * math.sqrt(fit.psi[2])]
+    errors = np.sqrt(errors + (left if debiased else bias) ** 2 + tail**2)
+    if fitted[0] and not np.array_equal(fitted, survey.request.known.free):
+        # A value that was held only for want of information must not lend the gain precision.
+        share = len(survey.pilot.indices) / checks.examined(tally)
+        errors[0] = max(errors[0], 0.6 * survey.response.line.gain_error * math.sqrt(share))
     gain, offset, variance = map(around, fit.psi, errors)
     scale = np.divide(errors, np.sqrt(bound.diagonal()), out=np.zeros(3), where=fitted)
     values = Values(gain, offset, variance, bound * np.outer(scale, scale))
@@ -58,7 +65,7 @@ def likelihood_values(
     if not (fitted[1] and offset_trusted):
         return _open_offset(values, survey)
     if survey.peaks is not None:
-        return values
+        return _which_peak(values, fit, survey)
 
     # Without peaks the offset rests on the shape of the decay, and a little on that of the noise.
     change, loose, _ = checks.offset_without_shape(tally)
@@ -74,7 +81,12 @@ def likelihood_values(
     floor, ceiling = survey.response.lowest_offset, survey.response.highest_offset
     if not floor <= offset.value <= ceiling + 4 * errors[1] or high - low > 1.5 * (ceiling - floor):
         return _open_offset(values, survey)
-    return _along_ridge(values, max(low, floor), min(high, max(ceiling, offset.value)))
+    values = _along_ridge(values, max(low, floor), min(high, max(ceiling, offset.value)))
+    if fitted[2]:
+        return values
+    line, top = survey.response.line, values.offset.interval[1]
+    most = max(float(line.at(top)) + Z95 * line.error_at(top), values.variance.interval[1])
+    return replace(values, variance=replace(values.variance, interval=(0.0, most)))
 
 
 def difference_values(fit: Fit, survey: Survey) -> Values:
@@ -128,7 +140,11 @@ def finish(
     """
     known, gain = survey.request.known, values.gain
     if gain.status == "measured" and survey.zero_code is None:
-        signal = max(survey.response.free_line.level - values.offset.value, gain.value)
+        free = survey.response.free_line
+        signal = max(free.level - values.offset.value, 0.1 * gain.value)
+        signal += (
+            free.variance_error / free.gain_error
+        ) ** 2 / signal  # the lever about the offset
         given = math.hypot(gain.value * known.offset_error, known.variance_error) / signal
         error = math.hypot(gain.error, given, DOUBT * gain.value * doubted)
         low, high = around(gain.value, error).interval
@@ -165,6 +181,21 @@ def finish(
     return Values(estimates[0], estimates[1], variance, covariance)
 
 
+def _which_peak(values: Values, fit: Fit, survey: Survey) -> Values:
+    """Peaks fix the offset only up to a whole number of photons, unless the first one shows."""
+    response, gain, offset = survey.response, values.gain.value, values.offset.value
+    if response.darkest - offset < 4 * gain:
+        return values
+    change, loose, _ = checks.offset_without_shape(fit.tally)
+    other = fit.model.offset + change
+    low = min(max(other - 3 * loose, response.lowest_offset), values.offset.interval[0])
+    high = max(min(other + 3 * loose, response.highest_offset), values.offset.interval[1])
+    if offset - gain < low and high < offset + gain:
+        return values
+    wide = _along_ridge(values, low, high) if math.isfinite(loose) else _open_offset(values, survey)
+    return replace(wide, variance=values.variance)
+
+
 def _open_offset(values: Values, survey: Survey) -> Values:
     """The limits that always hold."""
     response, offset = survey.response, values.offset.value
@@ -190,6 +221,8 @@ def _along_ridge(values: Values, low: float, high: float) -> Values:
     )
     slack = Z95 * math.sqrt(max(values.covariance[2, 2] - _explained(values.covariance), 0.0))
     least, most = min(least, variance - slack), max(most, variance + slack)
+    # Cutting the offset's interval must not take the read variance's own error away.
+    most = max(most, variance + math.hypot(gain * max(high - offset, 0.0), slack))
     ridge = np.array([0.0, 1.0, gain])
     # The far end of a range is as likely as its middle.
     more = max(max(offset - low, high - offset) ** 2 / 3.5 - values.covariance[1, 1], 0.0)

@@ -31,6 +31,8 @@ class Model:
     low: float = -math.inf
     high: float = math.inf
     """The codes at which the detector clips."""
+    depth: float = 0.0
+    """If above zero, samples at `low` are put back into a tail of this depth."""
     photons: float = 1.0
     """The most that a typical block holds, so that the blocks can share one table."""
     table_rows: int = MOST_ROWS

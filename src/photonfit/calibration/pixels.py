@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from photonfit.calibration import information, likelihood, residuals
+from photonfit.calibration.codes import restore_tail
 from photonfit.calibration.decays import BRIGHT_ENOUGH, FEWEST_SAMPLES, fit_decays
 from photonfit.calibration.model import MOST_PHOTONS, Model
 from photonfit.calibration.recording import as_rows
@@ -43,12 +44,14 @@ class Pixels:
             if block.dtype.itemsize > 2 or block.dtype.kind == "f"
             else 0
         )
+        if model.depth:
+            restore_tail(self.rows, model.low, model.depth)
         clipped, blinded = self._drop_saturated(model)
         spiked = self._fit_without_spikes(model, wanted)
         self.lit = (self.reason == LeftOut.USED) | (self.reason == LeftOut.DIM)
         fitted = self.lit | (self.reason == LeftOut.DARK)
         self.reason[fitted & (spiked | self._wild(model))] = LeftOut.OUTLIER
-        self.reason[fitted & self._moving(model)] = LeftOut.MOTION
+        self.reason[self.lit & self._moving(model)] = LeftOut.MOTION
         self.reason[fitted & (clipped | self._near_clipping(model))] = LeftOut.CLIPPED
         self.used = self.reason == LeftOut.USED
         self._blinded = blinded
@@ -157,7 +160,7 @@ class Pixels:
         """By the fit, not the samples: keeping those that chanced not to clip would bias it."""
         near = np.zeros(len(self.rows), bool)
         for sign, code in ((1, model.high), (-1, model.low)):
-            if math.isfinite(code):
+            if math.isfinite(code) and not (sign < 0 and model.depth):
                 signal = self.state[:, AMPLITUDE] * np.exp(sign * np.abs(self.state[:, SLOPE]))
                 noise = np.sqrt(model.gain * np.maximum(signal, 0) + model.variance)
                 near |= self.lit & (sign * (code - model.offset - signal) < 3.5 * noise)

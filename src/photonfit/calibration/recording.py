@@ -7,7 +7,6 @@ frame and does not fit in memory is therefore read once and regrouped in a tempo
 import itertools
 import math
 import shutil
-import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
@@ -17,7 +16,7 @@ from typing import IO, Any, Generic, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from photonfit.blocks import Job, kernel, spans
+from photonfit.blocks import Job, active_client, kernel, spans
 from photonfit.errors import InputError
 from photonfit.inputs import Array, Floats, is_lazy, require_memory
 
@@ -229,11 +228,10 @@ class Recording(ExitStack):
 
 def open_recording(data: Array) -> Recording:
     """On the active dask.distributed client if there is one and the stack is lazy."""
-    if is_lazy(data) and "distributed" in sys.modules:
-        from photonfit.calibration.cluster import ClusterRecording, active_client
+    if is_lazy(data) and (client := active_client()) is not None:
+        from photonfit.calibration.cluster import ClusterRecording
 
-        if (client := active_client()) is not None:
-            return ClusterRecording(data, client)
+        return ClusterRecording(data, client)
     return Recording(data)
 
 

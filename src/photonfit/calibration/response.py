@@ -14,6 +14,7 @@ from photonfit.errors import InputError
 from photonfit.estimate import Z95, Estimate
 from photonfit.inputs import Bools, Floats
 
+USUAL_READ_ELECTRONS = 3.0
 MOST_READ_ELECTRONS = 20.0
 """A background that would imply more read noise than this is taken to be light."""
 
@@ -34,6 +35,8 @@ class Response:
     darkest: float
     background: float | None
     """The level of an even, unlit-looking part of the field, if there is one."""
+    pattern: float
+    """How far the offsets of its pixels reach above that level, as on an sCMOS camera."""
 
     @classmethod
     def of(
@@ -47,7 +50,9 @@ class Response:
     ) -> "Response":
         """From rows with NaN for the frames that are not used, and the level of any unlit ones."""
         cells = measure(rows, codes.low, codes.high)
-        keep = (cells.count > 0) & (cells.variance.max(axis=1, keepdims=True) > 0)
+        # Judged on the samples: taking out flicker gives a constant pixel a little variance.
+        varies = np.fmax.reduce(rows, axis=1) > np.fmin.reduce(rows, axis=1)
+        keep = (cells.count > 0) & varies[:, None]
         if not keep.any() or cells.variance.max() < 1e-24 * max(np.abs(cells.level).max() ** 2, 1):
             raise InputError(
                 "The stack has no noise from frame to frame, or too few finite samples in a row to "
@@ -71,16 +76,25 @@ class Response:
         dark = guide <= bottom + noise
         darkest, variance = float(level[dark].mean()), float(cells.variance[keep][dark].mean())
         margin = 3 * max(level[dark].std(), 0.2 * noise) / math.sqrt(dark.sum()) + 0.02 * noise
+        darkest = max(darkest, float(free_line.levels[0]))  # a bin holds all of an uneven foot
         means = cells.level[keep.all(axis=1)].mean(axis=1)
         flat = means <= darkest + 0.5 * noise
         beside = np.sum(means <= darkest + 1.5 * noise) - flat.sum()
-        background = None
+        background, pattern = None, 0.0
         if (
             flat.sum() > max(0.05 * len(means), 2 * beside)
             and noise < MOST_READ_ELECTRONS * line.gain
         ):
             background = min(float(np.median(means[flat])), darkest) if line.determined else None
-        highest = darkest + margin
+        if not math.isnan(free_line.foot):
+            background, pattern = darkest, 2 * (free_line.foot - darkest)
+        elif background is not None and codes.low == -math.inf:
+            # Light only adds, so what lies below the background is noise or pattern.
+            below = np.minimum(means - background, 0)
+            spread = np.sum(below**2) / max(np.count_nonzero(below), 1)
+            chance = variance / cells.count.sum(axis=1).max()
+            pattern = 3 * math.sqrt(max(spread - 1.5 * chance, 0))
+        highest = darkest + margin + pattern / 6
         if unlit is not None and unlit.interval[1] < highest:
             darkest, highest, background = unlit.value, unlit.interval[1], unlit.value
 
@@ -89,14 +103,16 @@ class Response:
             lowest = line.zero - 3 * line.error_at(line.zero) / line.gain
             local = darkest - margin - variance / line.gain * (1 + 2 * line.gain_error / line.gain)
             lowest = min(lowest, local) if codes.low == -math.inf else min(lowest, darkest - margin)
-        return cls(cells, keep, free_line, line, lowest, highest, darkest, background)
+        return cls(cells, keep, free_line, line, lowest, highest, darkest, background, pattern)
 
     @property
     def likely_offset(self) -> float:
         """The working value where nothing fixes the offset."""
         if self.background is not None or not self.line.determined:
             return self.line.zero if self.background is None else self.background
-        return (min(self.line.zero, self.darkest) + self.darkest) / 2
+        # A guess above the end of a decay could not be fitted, so it errs on the low side.
+        zero = min(self.line.zero, self.darkest)
+        return zero + min((self.darkest - zero) / 2, USUAL_READ_ELECTRONS**2 * self.line.gain)
 
     def counts_photons(self, codes: Codes) -> float | None:
         """The code of zero photons, if the variance is the codes' step times the mean above it."""

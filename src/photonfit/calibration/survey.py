@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from photonfit.blocks import Job
-from photonfit.calibration.codes import find_codes, find_peaks
+from photonfit.calibration.checks import slow_share
+from photonfit.calibration.codes import find_codes, find_peaks, restore_tail
 from photonfit.calibration.decays import FEWEST_SAMPLES
 from photonfit.calibration.frames import (
     Shared,
@@ -106,10 +107,11 @@ class Survey:
         )
 
     def _respond(self, sample: Sample, rows: Floats) -> Response:
-        known = self.request.known
-        return Response.of(
-            self._steady(rows), sample.shift, sample.extra, self.codes, known, self.unlit
-        )
+        rows, codes = self._steady(rows), self.codes
+        if codes.low > -math.inf and codes.depth:
+            restore_tail(rows := rows.copy(), codes.low, codes.depth)
+            codes = replace(codes, low=-math.inf)
+        return Response.of(rows, sample.shift, sample.extra, codes, self.request.known, self.unlit)
 
     def _measure_response(self) -> None:
         """The zeros of a photon counter look like clipping, so they are first taken as data."""
@@ -139,18 +141,29 @@ class Survey:
             decay=self.request.decay is not False,
             low=codes.low,
             high=codes.high,
+            depth=codes.depth if codes.low > -math.inf else 0.0,
             table_rows=max(self.rows.size // 4, 2**13),
         )
         self.offset_is_free = known.offset is None and known.variance is None
         if response.background is not None and known.offset is None and self.zero_code is None:
-            self.model = replace(self.model, dark_level=response.background)
+            self.model = replace(self.model, dark_level=response.background + response.pattern)
         self.examine(self.working_model())
         if self.request.decay is None and not _decays(self.blocks, self.model):
             self.examine(replace(self.model, decay=False))
 
         self.offset_error = math.inf
         if self.offset_is_free and self.model.decay and response.line.determined:
-            self._fit_offset()
+            # A far start makes bright pixels look unsteady, and those that remain are a biased few.
+            for _ in range(4):
+                before, unsteady = self.model.offset, self.tally.reasons[LeftOut.MOTION]
+                self._fit_offset()
+                if not (unsteady and abs(self.model.offset - before) > self.offset_error):
+                    break
+            if response.background is not None and slow_share(self.tally):
+                # Pixels that bleach to nothing pass for a background a little above the offset.
+                below = (response.line.zero + response.background) / 2
+                self.examine(replace(self.working_model(below), dark_level=response.background))
+                self._fit_offset()
         self.shared = self._shared()
         if self.flickers or self.trends:
             self._absorb_shared_factor()
@@ -166,7 +179,7 @@ class Survey:
         response = self.response
         if self.zero_code is not None and self.codes.lowest - self.zero_code <= 5 * self.codes.step:
             return
-        low = min(response.line.zero, response.darkest)
+        low = min(response.lowest_offset, response.darkest)
         offset, self.offset_error = project(
             self.blocks, self.model, low, response.darkest, self._job
         )
@@ -180,8 +193,10 @@ class Survey:
             self.examine(self.working_model())
             return
         dark_level = self.model.dark_level
-        if self.codes.low == -math.inf:  # clipping lifts a background above the offset
-            dark_level = min(dark_level, offset + 3 * self.offset_error)
+        if (
+            self.codes.low == -math.inf or self.model.depth
+        ):  # clipping lifts a background above the offset
+            dark_level = min(dark_level, offset + 3 * self.offset_error + response.pattern)
         self.examine(replace(self.working_model(offset), dark_level=dark_level))
 
     @property
@@ -209,7 +224,9 @@ class Survey:
         """Make the factor part of the model, so that it is not mistaken for motion."""
         self.offset_error = math.inf
         if self.response.background is not None and self.zero_code is None:
-            self.model = replace(self.model, dark_level=self.response.background)
+            self.model = replace(
+                self.model, dark_level=self.response.background + self.response.pattern
+            )
         self.examine(self.working_model())
         for _ in range(3):
             time = self.model.time

@@ -25,6 +25,8 @@ class Line:
     variances: Floats
     used: Bools
     """The bins, and which of them were fitted."""
+    foot: float
+    """The level up to which the first bin holds pixels that differ in offset only, or NaN."""
     slopes: Point = (math.nan, math.nan)
     """Of the dimmer and the brighter bins, if they clearly differ."""
 
@@ -82,7 +84,7 @@ def fit_line(
             gain_error = math.inf  # so narrow a range may be the camera's own pattern
     total = weight.sum()
     error = 0.0 if through else math.sqrt(max(bins.scatter(influence) / total, 1) * misfit / total)
-    line = Line(slope, gain_error, float(x0), float(y0), error, x, y, used)
+    line = Line(slope, gain_error, float(x0), float(y0), error, x, y, used, bins.foot)
     return _allow_for_bend(line, weight) if gain is None and line.determined else line
 
 
@@ -138,8 +140,12 @@ class _Bins:
             if held >= least and remaining >= least:
                 held, label = 0.0, label + 1
         self.index = np.array(merged)[fine]
-        self.count = np.bincount(self.index, self.cell_count)
-        self.level, self.variance = self._mean(self.cell_level), self._mean(self.cell_variance)
+        self._sum()
+        self.foot = math.nan
+        if foot := _flat_foot(self.level, self.variance, self.count / cells.overlap):
+            self.foot = float(self.level[foot])
+            self.index = np.maximum(self.index - foot, 0)
+            self._sum()
         # A small share f of clipped samples takes 1.8·f off the variance of Gaussian noise.
         clipped = self._mean(cells.clipped[keep]) if cells.clipped.any() else 0 * self.count
         restored = 1 + 1.8 * np.minimum(clipped, 0.1)
@@ -156,8 +162,24 @@ class _Bins:
         sums = [influence, *(group for group in groups if np.count_nonzero(group) >= 30)]
         return max(float(np.sum(terms * terms)) for terms in sums)
 
+    def _sum(self) -> None:
+        self.count = np.bincount(self.index, self.cell_count)
+        self.level, self.variance = self._mean(self.cell_level), self._mean(self.cell_variance)
+
     def _mean(self, values: Floats) -> Floats:
         return np.bincount(self.index, self.cell_count * values) / self.count
+
+
+def _flat_foot(x: Floats, y: Floats, n: Floats) -> int:
+    """The last of the dimmest bins whose levels differ by their offsets and not by light."""
+    if len(x) < 6 or not (y[-1] > 2 * y[0] > 0 and x[-1] > x[0]):
+        return 0
+    middle = (np.argmax(y > 1.5 * y[0]) + len(x) - 1) // 2
+    rise = (y[middle] - y[0]) / max(x[middle] - x[0], 1e-100) * (x - x[0])
+    error = y[0] * np.sqrt(2 / n + 2 / n[0])
+    flat = np.flatnonzero((y - y[0] < 0.4 * rise) & (rise > 8 * error) & (y < 1.3 * y[0]))
+    # As far again above the foot, lit pixels with a low offset are mixed in.
+    return min(int(np.searchsorted(x, 2 * x[flat[-1]] - x[0])), len(x) - 4) if len(flat) else 0
 
 
 def _resistant_line(bins: _Bins) -> tuple[float, float, float]:
