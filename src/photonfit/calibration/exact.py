@@ -18,6 +18,7 @@ from photonfit.calibration.pixels import Pixels
 from photonfit.calibration.recording import Indices, Recording, Region
 from photonfit.calibration.request import Request
 from photonfit.calibration.solver import Problem, Solution
+from photonfit.calibration.state import AMPLITUDE, SLOPE
 from photonfit.calibration.survey import Survey
 from photonfit.calibration.tally import Tally
 from photonfit.inputs import Floats
@@ -220,7 +221,10 @@ def _least_variance(survey: Survey, gain: float) -> float:
     in the gain with tiny errors. Their curvature grows with the square of the photon numbers.
     """
     floor = max(survey.codes.step**2 / 12, (gain / 500) ** 2)
-    if survey.peaks is not None or survey.model.photons < 10:  # few peaks leave no side maxima
+    state = np.concatenate([block.state[block.used] for block in survey.blocks])
+    faintest = state[:, AMPLITUDE] * np.exp(-np.abs(state[:, SLOPE]))
+    # Samples of about one photon show σ directly, and a few peaks leave no side maxima.
+    if survey.peaks is not None or survey.model.photons < 10 or np.median(faintest) < gain:
         return floor
     ripple = 0.01 * math.sqrt(survey.rows.size) / (2 + 1.2 * survey.model.photons) ** 2
     return max(floor, gain**2 * -math.log(min(ripple, 0.99)) / (2 * math.pi**2))

@@ -184,7 +184,9 @@ class Pixels:
         freedom = samples - 1 - model.decay
         ratio = (squares + 1) / (expected * freedom / samples + 1)
         z = residuals.excess(ratio, freedom / (1 + 1.5 * kurtosis / samples))
-        wild: Bools = ((z > 5.5) & (ratio > 1.5)) | (self.lit & (z < -5.5) & (ratio < 0.5))
+        # A dark pixel is fitted as constant, though its few photons may all come early.
+        most = np.where(self.lit, 1.5, 2.5)
+        wild: Bools = ((z > 5.5) & (ratio > most)) | (self.lit & (z < -5.5) & (ratio < 0.5))
         return wild
 
     def _widen_errors(self, model: Model) -> None:
