@@ -143,7 +143,8 @@ def flaw(case):
             )
     ours, peer, covered, named = np.array(results).T
     counts = (f"{column.sum():.0f} of {len(ours)}" for column in (covered, named))
-    return [case, f"{ours.max():.1%}", f"{np.nanmax(peer):.1%}", *counts]
+    worst = "fails" if np.isnan(peer).all() else f"{np.nanmax(peer):.1%}"
+    return [case, f"{ours.max():.1%}", worst, *counts]
 
 
 def real() -> str:
