@@ -115,6 +115,7 @@ def from_disk(folder: Path) -> str:
                     )
                     for t, plane in enumerate(planes()):
                         array[t] = plane
+                os.sync()  # or the fit would wait for the writing of its own input
                 taken, memory, gain = map(float, python(FROM_DISK, str(path)).split())
             size = f"{frames} × {shape[0]} × {shape[1]}, {2 * frames * np.prod(shape) / 1e9:.1f} GB"
             rows.append([kind, size, f"{taken:.1f} s", f"{memory:,.0f} MB", f"{gain:.3f}"])

@@ -42,7 +42,8 @@ def sweep(recording: Recording, survey: Survey, model: Model, exact: bool, job: 
     # Peaks this narrow do not overlap: the density is the Poisson probability times a constant.
     scored = model if survey.zero_code is None else replace(model, variance=(model.gain / 8) ** 2)
     tolerance = 0.01 if exact else None
-    if not exact and scored.tractable and scored.tables(scored.photons)[0].complete:
+    steady = (model.time.light == 1).all()  # the exact model has no shared factor
+    if not exact and steady and scored.tractable and scored.tables(scored.photons)[0].complete:
         tolerance = math.inf
     done = recording.sweep(
         partial(_block, request, survey.span, model, scored, tolerance, exact), job

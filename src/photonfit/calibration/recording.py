@@ -9,6 +9,7 @@ import math
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import IO, Any, Generic, TypeAlias, TypeVar
@@ -131,7 +132,7 @@ class Recording(ExitStack):
     ) -> Sweep[Summary, Kept]:
         """`function` of every block, which is a (frames, ...) view. `gather` must come first."""
         summaries, kept, done = [], [], 0.0
-        for region, piece in self._columns(job):
+        for region, piece in _ahead(self._columns(job)):
             blocks = blocks_of(region, piece)
             share = math.prod(extent(region)) / math.prod(self.shape)
             results = job.part(job.stage, done, done + share).map(lambda b: function(*b), blocks)
@@ -176,9 +177,11 @@ class Recording(ExitStack):
             for region in regions
             for times in _groups(self.data.chunks[0], PIECE_BYTES // self._frame_bytes(region))
         ]
-        for done, (times, region) in enumerate(pieces):
+        job.report(0.0)
+        loaded = ((times, region, self._compute((times, *region), job)) for times, region in pieces)
+        for done, piece in enumerate(_ahead(loaded), 1):
             job.report(done / len(pieces))
-            yield times, region, self._compute((times, *region), job)
+            yield piece
 
     def _compute(self, index: Region, job: Job) -> NDArray[Any]:
         return np.asarray(self.data[index].compute(scheduler="threads", num_workers=job.workers))
@@ -233,6 +236,15 @@ def open_recording(data: Array) -> Recording:
 
         return ClusterRecording(data, client)
     return Recording(data)
+
+
+def _ahead(items: Iterator[Kept]) -> Iterator[Kept]:
+    """Fetch the next item on a thread of its own, so that the disk and the cores work at once."""
+    with ThreadPoolExecutor(1, thread_name_prefix="photonfit-read") as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
 
 
 def _groups(chunks: Sequence[int], size: int) -> list[slice]:

@@ -126,7 +126,7 @@ class Calibration:
     bounds_apply: bool
     """Whether the Cramér-Rao bounds describe these estimates."""
     log_likelihood: float
-    """Of the pixels and frames used, under the exact model. NaN where that cannot be computed."""
+    """Of the pixels and frames used, under the exact model. NaN if that cannot be computed."""
     converged: bool
     iterations: int
     findings: tuple[Finding, ...]
