@@ -1,5 +1,6 @@
 """Share a side of the window by tabs."""
 
+from qtpy import PYSIDE_VERSION
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
 
 
@@ -8,6 +9,8 @@ def tab_with_others(panel: QWidget, kind: type[QWidget]) -> None:
 
     napari stacks docks, which on a laptop leaves all but the newest a few rows.
     """
+    if PYSIDE_VERSION and tuple(map(int, PYSIDE_VERSION.split(".")[:2])) < (6, 12):
+        return  # there, closing a viewer that has tabbed docks crashes the process
     dock = panel.parent()
     if not isinstance(dock, QDockWidget) or not isinstance(window := dock.parent(), QMainWindow):
         return
