@@ -40,7 +40,7 @@ def test_links_lead_to_files_and_headings(page):
 def test_every_finding_of_a_calibration_is_explained():
     raised = re.findall(r'Finding\(\s*"([a-z-]+)"', Path(findings.__file__).read_text("utf-8"))
     listed = re.findall(r"^\| `([a-z-]+)`", PAGES[ROOT / "docs" / "findings.md"], re.M)
-    assert sorted(listed) == sorted(raised)
+    assert sorted(listed) == sorted(set(raised))
 
 
 def test_every_public_name_is_in_the_interface_page():

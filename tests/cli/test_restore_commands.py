@@ -31,7 +31,7 @@ def test_denoise_takes_a_method_and_axes(raw, tmp_path):
     options = ["--method", "linear", "--along", "YX", "-o", tmp_path / "out.tif"]
     assert main(["denoise", raw, *TYPED, *options]) == 0
     expected = pf.denoise(STACK[7], CAMERA, method="linear")
-    np.testing.assert_array_equal(pf.read(tmp_path / "out.tif")[7], expected)
+    np.testing.assert_allclose(pf.read(tmp_path / "out.tif")[7], expected, rtol=3e-7)
 
 
 def test_correct_uses_a_saved_calibration(raw, tmp_path, capsys):

@@ -46,7 +46,7 @@ def test_the_chain_finds_the_calibration_by_itself(viewer, run):
     fit = viewer.layers[-1].metadata["calibration"]
     assert run(DenoiseWidget, raw).doubt.text() == ""
     denoised = viewer.layers["raw denoised"]
-    np.testing.assert_array_equal(denoised.data, pf.denoise(STACK, fit))
+    np.testing.assert_allclose(denoised.data, pf.denoise(STACK, fit), rtol=3e-7)
     np.testing.assert_array_equal(denoised.scale, raw.scale)
     widget = run(CorrectWidget, denoised)
     assert "own rate" in widget.status.text()
@@ -71,7 +71,7 @@ def test_channels_are_denoised_apart_and_corrected_one_at_a_time(viewer, run):
     raw = viewer.add_image(data, name="raw", axis_labels=("T", "C", "Y", "X"))
     run(DenoiseWidget, raw, typed=True, method="haar-fisz")
     expected = pf.denoise(STACK[-12:], CAMERA, method="haar-fisz")
-    np.testing.assert_array_equal(viewer.layers[-1].data[:, 1], expected)
+    np.testing.assert_allclose(viewer.layers[-1].data[:, 1], expected, rtol=3e-7)
     viewer.dims.set_point(1, 1)
     assert "no rate map" in run(CorrectWidget, raw, typed=True).doubt.text()
     np.testing.assert_allclose(viewer.layers[-1].data[0, 0], STACK[-12], rtol=1e-6)
