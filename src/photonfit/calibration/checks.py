@@ -31,17 +31,17 @@ def skewness_ratio(tally: Tally) -> float:
     return ratio if abs(ratio - 1) > 0.05 + 3 / frames + 5 / math.sqrt(spread) else 1.0
 
 
-def offset_without_shape(tally: Tally) -> tuple[float, float, float]:
+def offset_without_shape(tally: Tally) -> tuple[float, float]:
     """How the offset changes if all decays may also share a curvature of their own.
 
-    Returns that change, its standard error, and the standard error for single exponentials.
+    Returns that change and its standard error.
     """
     own, both, bend = tally.bend_information
     if not (own > 0 and own * bend - both * both > 1e-9 * own * bend):
-        return 0.0, math.inf, 1 / math.sqrt(own) if own > 0 else math.inf
+        return 0.0, math.inf
     row = np.array([bend, -both]) / (own * bend - both * both)
     variance = max(row[0], row @ tally.bend_scatter @ row)
-    return float(row @ tally.bend_score), math.sqrt(variance), 1 / math.sqrt(own)
+    return float(row @ tally.bend_score), math.sqrt(variance)
 
 
 def many(tally: Tally, reason: LeftOut, share: float) -> bool:

@@ -116,14 +116,12 @@ def _by_likelihood(
     values = intervals.likelihood_values(
         fit, survey, exact.problem.free, exact.problem.debias, codes <= CURED
     )
-    reason = "The exact likelihood was used"
-    reason += (
-        ", as asked."
-        if request.estimator != "auto"
-        else " on the pixels and frames that follow the model."
-        if codes
-        else "."
-    )
+    if request.estimator != "auto":
+        reason = "The exact likelihood was used, as asked."
+    elif codes:
+        reason = "The exact likelihood was used on the pixels and frames that follow the model."
+    else:
+        reason = "The exact likelihood was used."
     if survey.offset_is_free and values.offset.status == "measured" and survey.peaks is None:
         reason += " The offset includes any steady light that is the same in all pixels."
     return _conclude(

@@ -24,6 +24,10 @@ class Codes:
     depth: float
     """How far below `low` its samples lay on average, if just a thin tail was cut; else zero."""
 
+    def reach(self, code: float) -> bool:
+        """Whether the values come down to within a few steps of `code`."""
+        return bool(self.lowest - code <= 5 * self.step)
+
 
 @dataclass(frozen=True)
 class Peaks:

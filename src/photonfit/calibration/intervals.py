@@ -68,7 +68,7 @@ def likelihood_values(
         return _which_peak(values, fit, survey)
 
     # Without peaks the offset rests on the shape of the decay, and a little on that of the noise.
-    change, loose, _ = checks.offset_without_shape(tally)
+    change, loose = checks.offset_without_shape(tally)
     if not (fit.model.decay and math.isfinite(loose)):
         return _open_offset(values, survey)
     error = max(errors[1], loose / 2)
@@ -97,7 +97,7 @@ def difference_values(fit: Fit, survey: Survey) -> Values:
         low, high = around(free.gain, free.gain_error).interval if free.determined else (gain, gain)
         spread = Estimate(float(gain), math.nan, (min(low, gain), max(high, gain)), "measured")
         values = Values(spread, around(offset, 0), around(0, 0), np.zeros((3, 3)))
-        sure = survey.codes.lowest - offset <= 5 * gain or survey.offset_error < 5 * gain
+        sure = survey.codes.reach(offset) or survey.offset_error < 5 * gain
         return values if sure or not survey.offset_is_free else _open_offset(values, survey)
     if not line.determined:
         known = survey.request.known
@@ -186,7 +186,7 @@ def _which_peak(values: Values, fit: Fit, survey: Survey) -> Values:
     response, gain, offset = survey.response, values.gain.value, values.offset.value
     if response.darkest - offset < 4 * gain:
         return values
-    change, loose, _ = checks.offset_without_shape(fit.tally)
+    change, loose = checks.offset_without_shape(fit.tally)
     other = fit.model.offset + change
     low = min(max(other - 3 * loose, response.lowest_offset), values.offset.interval[0])
     high = max(min(other + 3 * loose, response.highest_offset), values.offset.interval[1])

@@ -122,7 +122,7 @@ class Response:
         base = codes.lowest if codes.low > -math.inf else 0.0
         if codes.lowest < base or abs((codes.lowest - base) / step % 1 - 0.5) < 0.49:
             return None
-        reaches_zero = codes.lowest - base <= 5 * step
+        reaches_zero = codes.reach(base)
         through = fit_line(self.cells, self.keep, through=(base, 0.0))
         if (
             abs(through.gain - step)

@@ -177,7 +177,7 @@ class Survey:
     def _fit_offset(self) -> None:
         """From the curvature of the decays."""
         response = self.response
-        if self.zero_code is not None and self.codes.lowest - self.zero_code <= 5 * self.codes.step:
+        if self.zero_code is not None and self.codes.reach(self.zero_code):
             return
         low = min(response.lowest_offset, response.darkest)
         offset, self.offset_error = project(
@@ -193,9 +193,8 @@ class Survey:
             self.examine(self.working_model())
             return
         dark_level = self.model.dark_level
-        if (
-            self.codes.low == -math.inf or self.model.depth
-        ):  # clipping lifts a background above the offset
+        # Clipping that is not restored lifts a background above the offset.
+        if self.codes.low == -math.inf or self.model.depth:
             dark_level = min(dark_level, offset + 3 * self.offset_error + response.pattern)
         self.examine(replace(self.working_model(offset), dark_level=dark_level))
 
