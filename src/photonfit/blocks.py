@@ -43,6 +43,9 @@ def kernel(function: Function) -> Function:
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
+        # No kernel is called from C or has array expressions, and these steps slow the compiler.
+        "no_cfunc_wrapper": True,
+        "no_rewrites": True,
         "fastmath": {"reassoc", "contract", "nsz"},
     }
     try:
@@ -113,6 +116,10 @@ class Job:
     def part(self, stage: str, start: float = 0.0, stop: float = 1.0) -> "Job":
         """The stage that takes the share from `start` to `stop` of this one."""
         return replace(self, stage=stage, start=self._overall(start), stop=self._overall(stop))
+
+    def on(self, workers: int) -> "Job":
+        """The same with another number of threads."""
+        return replace(self, workers=workers)
 
     def report(
         self,

@@ -7,7 +7,6 @@ import photonfit as pf
 from photonfit.calibration.decay.model import Model
 from photonfit.calibration.decay.pixels import Pixels
 from photonfit.calibration.decay.timeline import Timeline
-from photonfit.calibration.em import likelihood
 from photonfit.calibration.em.tally import tally_block
 
 DETECTOR = pf.Detector(5.0, 150.0, 12.0)
@@ -79,12 +78,6 @@ def test_gradient_and_curvature_match_differences_of_the_direct_profile(noise, b
     assert np.abs((tally.observed[:n, :n] - curvature) / scale).max() < (
         0.01 if noise > 5 else 0.04
     )
-
-
-def test_the_vectorised_logarithm_is_the_logarithm():
-    values, out = np.geomspace(1e-200, 1e200, 5001), np.empty(5001)
-    likelihood.logarithm(values, out)
-    np.testing.assert_allclose(out, np.log(values), atol=2e-12, rtol=0)
 
 
 def test_plain_em_never_lowers_the_likelihood_and_reaches_the_accelerated_optimum(stack):

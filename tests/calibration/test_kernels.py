@@ -6,7 +6,7 @@ from direct import posterior
 from scipy import optimize
 
 from photonfit.calibration import maps
-from photonfit.calibration.data.recording import as_rows
+from photonfit.calibration.data.rows import as_rows
 from photonfit.calibration.decay import light, quasi, residuals, state
 from photonfit.calibration.decay.model import Model
 from photonfit.calibration.decay.pixels import Pixels
@@ -37,7 +37,9 @@ def rows(time):
 @pytest.fixture
 def fitted(rows, time):
     out, reason = np.zeros((PIXELS, state.COLUMNS)), np.zeros(PIXELS, np.uint8)
-    quasi.fit_decays(rows, ALL, PLATEAU, VARIANCE, time, GAIN, 0.0, True, out, reason)
+    quasi.fit_decays(
+        rows, time.weight[None], ALL, PLATEAU, VARIANCE, time, GAIN, 0.0, True, out, reason
+    )
     return out
 
 
@@ -52,8 +54,10 @@ def present(rows, time):
 @pytest.mark.parametrize("frames", [4, 32, 33, 500])
 def test_repeated_multiplication_gives_the_exponential(frames):
     time, out = Timeline.of(np.ones(frames, bool)), np.empty(frames)
-    fill_decay(out, 7.0, -1.3, time.step)
-    np.testing.assert_allclose(out, 7 * np.exp(-1.3 * time.tau), rtol=1e-12)
+    binned, _ = time.binned([np.arange(t, min(t + 3, frames)) for t in range(0, frames, 3)])
+    for tau, step in ((time.tau, time.step), (binned.tau, binned.step)):
+        fill_decay(out[: len(tau)], 7.0, -1.3, tau, step)
+        np.testing.assert_allclose(out[: len(tau)], 7 * np.exp(-1.3 * tau), rtol=1e-10)
 
 
 @pytest.mark.parametrize("dtype", ["u1", "u2", "f4", ">i2"])
@@ -83,7 +87,9 @@ def test_the_quasi_likelihood_fit_is_its_maximum(rows, time, fitted):
 def test_the_sums_of_the_residuals(rows, time, fitted):
     rows[4, 30] += 900
     out = np.zeros((PIXELS, residuals.COLUMNS))
-    residuals.summarise(rows, ALL, PLATEAU, VARIANCE, time, GAIN, True, fitted, out)
+    residuals.summarise(
+        rows, time.weight[None], ALL, PLATEAU, VARIANCE, time, GAIN, True, fitted, out
+    )
     used, signal = present(rows, time), means(fitted, time)
     root = used / np.sqrt(GAIN * signal + READ)
     z = np.nan_to_num(rows - OFFSET - signal) * root
@@ -106,9 +112,9 @@ def test_the_sums_of_the_residuals(rows, time, fitted):
 
 
 def test_the_frames_sums_regress_the_residuals_on_the_signals(rows, time, fitted):
-    sums, signal = np.zeros((3, FRAMES)), means(fitted, time)
+    signal = means(fitted, time)
     fitted[:, state.VAR_SLOPE] = 0
-    light.add_frame_sums(rows, ALL, PLATEAU, time, GAIN, READ, fitted, sums)
+    sums = light.frame_sums(rows - OFFSET, fitted, Model(GAIN, OFFSET, READ, time))
     pull = np.isfinite(rows) * signal / (GAIN * signal + READ)
     expected = [np.nansum(pull * (rows - OFFSET - signal), 0), np.sum(pull * signal, 0)]
     np.testing.assert_allclose(sums[:2], expected, rtol=0.005, atol=0.02)

@@ -21,7 +21,6 @@ from photonfit.axes import (
 from photonfit.blocks import Job, ProgressCallback, serial_blas
 from photonfit.calibration import pipeline
 from photonfit.calibration.data.dark import Known, add_dark
-from photonfit.calibration.data.recording import open_recording
 from photonfit.calibration.data.request import (
     MOST_PLAIN_EM_SAMPLES,
     Request,
@@ -94,7 +93,9 @@ def calibrate(
     estimator
         "likelihood" is EM, exact for an ideal detector and a still specimen. "variance" takes the
         detector from the noise alone and holds far more widely. "auto" keeps EM where the two
-        agree. "moments" stops after the published initialisation.
+        agree. "moments" stops after the published initialisation. In a recording of more than 17
+        million samples the detector values come from 8 million of them; with "likelihood" both
+        numbers are eight times as large.
     init, accelerate, debias
         "douglas-rachford", False and False give the published method, which is far slower.
         Plain EM has no background, shared light or bias correction.
@@ -193,8 +194,8 @@ def calibrate(
             f"{samples:,}. Give a mask, or leave accelerate on."
         )
 
-    with open_recording(data) as recording, np.errstate(all="ignore"):
-        found = pipeline.run(recording, request, job.part(job.stage, 0.02, 1.0))
+    with np.errstate(all="ignore"):
+        found = pipeline.run(request, job.part(job.stage, 0.02, 1.0))
     job.part("Making the maps").report(1.0)
     found["offset_map"] = found["noise_map"] = None
     if known.own_offset is not None:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from photonfit.calibration.data.recording import as_rows
-from photonfit.calibration.data.sample import Pilot
+from photonfit.calibration.data.rows import as_rows
+from photonfit.calibration.data.sample import Sample
 from photonfit.calibration.decay.fit import Decays
 from photonfit.calibration.decay.model import Model
 from photonfit.calibration.em.fit import Maximum
@@ -14,7 +14,7 @@ from photonfit.noise.measure import Measurement
 
 
 def summarise(
-    pilot: Pilot,
+    pilot: Sample,
     noise: Measurement,
     decays: Decays,
     model: Model,

@@ -32,11 +32,16 @@ _GIVEN_OFFSET, _GIVEN_VARIANCE = 0.3, 0.15
 
 
 def doubts(
-    noise: Measurement, decays: Decays, census: Census, em: Maximum | Declined | None, known: Known
+    noise: Measurement,
+    decays: Decays,
+    sample: Census,
+    field: Census,
+    em: Maximum | Declined | None,
+    known: Known,
 ) -> list[Finding]:
-    """The findings that put the model in doubt."""
+    """The findings that put the model in doubt, from the `sample` and from the whole `field`."""
     found = [finding for finding in noise_findings(noise) if finding.code not in HARMLESS]
-    found += [*_light(decays, noise), *_given(noise, known), *_pixels(census, noise)]
+    found += [*_light(decays, noise), *_given(noise, known), *_pixels(sample, field, noise)]
     gain = noise.gain
     if (
         isinstance(em, Declined)
@@ -114,6 +119,17 @@ def remarks(
     yield from offset_undetermined(values.offset, values.gain)
 
 
+def sampled(sample: Census, field: Census) -> str:
+    """A sentence to follow the reason if the sample is not the whole field."""
+    if sample.examined == field.examined:
+        return ""
+    return (
+        f" The recording is large: the detector values and their bounds are those of "
+        f"{sample.examined:,.0f} of its {field.examined:,.0f} pixels, and the maps were fitted to "
+        "sums of successive frames."
+    )
+
+
 def what_ran(
     noise: Measurement, em: Maximum | Declined | None, request: Request, doubted: bool
 ) -> tuple[str, str]:
@@ -180,21 +196,22 @@ def _light(decays: Decays, noise: Measurement) -> Iterator[Finding]:
         )
 
 
-def _pixels(census: Census, noise: Measurement) -> Iterator[Finding]:
-    share = max(census.slow_share, noise.plateau.restless * (noise.plateau.restless > _RESTLESS))
-    if share or census.many(LeftOut.MOTION, _FEW_MOVING):
+def _pixels(sample: Census, field: Census, noise: Measurement) -> Iterator[Finding]:
+    """Bins show slow change best, and the frames of the sample quick change."""
+    share = max(sample.slow_share, noise.plateau.restless * (noise.plateau.restless > _RESTLESS))
+    if share or any(census.many(LeftOut.MOTION, _FEW_MOVING) for census in (sample, field)):
         rest = f" {percent(share)} of the variance is change, not noise." if share else ""
         yield Finding(
             "motion",
             "The specimen moves or is active, or its light ripples: "
-            f"{_count(census, LeftOut.MOTION)} clearly do not follow their decay and are marked."
+            f"{_count(field, LeftOut.MOTION)} clearly do not follow their decay and are marked."
             f"{rest} Such change was kept out of the gain. Brightness and rate are only averages "
             "there. Mask a still region, or record a fixed sample.",
         )
-    if census.many(LeftOut.OUTLIER, 0.0):
+    if any(census.many(LeftOut.OUTLIER, 0.0) for census in (sample, field)):
         yield Finding(
             "outliers",
-            f"{_count(census, LeftOut.OUTLIER)} have spikes, or far more or less noise than their "
+            f"{_count(field, LeftOut.OUTLIER)} have spikes, or far more or less noise than their "
             "level explains: hot or noisy pixels, or cosmic rays. They would distort the gain and "
             "were left out. For an sCMOS camera, give dark frames.",
         )

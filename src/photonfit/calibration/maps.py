@@ -1,19 +1,18 @@
 """From the pixels' fits to maps of brightness and rate with their errors."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from photonfit.blocks import Job, kernel
-from photonfit.calibration.data.recording import Region
+from photonfit.blocks import Job
 from photonfit.calibration.decay.state import (
     AMPLITUDE,
     AMPLITUDE_BY,
     COVARIANCE,
-    SHARED,
+    GAIN,
     SLOPE,
     SLOPE_BY,
     VAR_AMPLITUDE,
@@ -23,8 +22,20 @@ from photonfit.calibration.decay.timeline import Timeline
 from photonfit.calibration.result import LeftOut
 from photonfit.inputs import Bools, Floats, Indices
 
-Fitted = tuple[Floats, NDArray[np.uint8], Bools]
-"""The state of some pixels, their reasons to be left out, and which of them have a rate."""
+_LEAST_KEPT = 0.3
+"""A straight line must not take a lit pixel through zero, so it keeps this share of its light."""
+
+
+class Fitted(NamedTuple):
+    """The fits of some pixels."""
+
+    indices: Indices
+    """Flat."""
+    state: Floats
+    reason: NDArray[np.uint8]
+    """Why each is left out."""
+    lit: Bools
+    """Which of them have a rate."""
 
 
 @dataclass(frozen=True)
@@ -38,9 +49,20 @@ class Maps:
     rate_noise: Floats
     left_out: NDArray[np.uint8]
 
+    @classmethod
+    def blank(cls, shape: tuple[int, ...]) -> "Maps":
+        """With every pixel masked."""
+        u, k, u_error, k_error, k_noise = np.full((5, *shape), np.nan)
+        return cls(u, k, u_error, k_error, k_noise, np.full(shape, LeftOut.MASKED, np.uint8))
+
+    def fill(self, pixels: Indices | slice, values: Floats, reason: NDArray[np.uint8]) -> None:
+        """Enter what `convert` gave for the pixels with these flat indices."""
+        for target, found in zip(vars(self).values(), (*values, reason), strict=True):
+            target.reshape(-1)[pixels] = found
+
 
 def make_maps(
-    parts: Iterable[tuple[Region | tuple[Indices, ...], Fitted]],
+    parts: Iterable[Fitted],
     shape: tuple[int, ...],
     time: Timeline,
     change: Floats,
@@ -49,66 +71,49 @@ def make_maps(
     job: Job,
 ) -> Maps:
     """The pixels' fits, moved on by a last `change` of ψ, whose covariance adds to their errors."""
-    values = np.empty((5, *shape))
-    reasons = np.full(shape, LeftOut.MASKED, np.uint8)
-    for index, (state, reason, lit) in parts:
+    maps = Maps.blank(shape)
+    for indices, state, reason, lit in parts:
         job.report(0.0)
-        found, size = convert(state, lit, time, change, gain, covariance), reasons[index].shape
-        values[(slice(None), *index)], reasons[index] = (
-            found.reshape(5, *size),
-            reason.reshape(size),
-        )
-    values[:, reasons == LeftOut.MASKED] = np.nan
-    brightness, rate, brightness_error, rate_error, rate_noise = values
-    return Maps(brightness, rate, brightness_error, rate_error, rate_noise, reasons)
+        maps.fill(indices, convert(state, lit, time, change, gain, covariance), reason)
+    return maps
 
 
+@np.errstate(all="ignore")
 def convert(
-    state: Floats, lit: Bools, time: Timeline, change: Floats, gain: float, covariance: Floats
-) -> Floats:
-    """Rows of brightness, rate, their errors, and the rate's error for a known detector."""
-    out = np.empty((5, len(state)))
-    _convert(state, lit, change, gain, covariance, time.origin, time.step, out)
-    return out
-
-
-@kernel
-def _convert(
     state: Floats,
     lit: Bools,
+    time: Timeline,
     change: Floats,
     gain: float,
     covariance: Floats,
-    origin: float,
-    step: float,
-    out: Floats,
-) -> None:
-    by = np.empty(SHARED)
-    for s in range(len(state)):
-        amplitude, slope, rise, turn = state[s, AMPLITUDE], state[s, SLOPE], 0.0, 0.0
-        for k in range(SHARED):
-            rise += state[s, AMPLITUDE_BY + k] * change[k]
-            turn += state[s, SLOPE_BY + k] * change[k]
-        moved = amplitude + rise
-        if lit[s]:
-            moved = max(moved, 0.3 * amplitude)
-            slope += turn * amplitude / moved
-        scale = math.exp(slope * origin) / gain
-        brightness = moved * scale
-        lever = brightness * origin
-        spread = scale * scale * state[s, VAR_AMPLITUDE]
-        if lit[s] and spread < np.inf:
-            spread += lever * (2 * scale * state[s, COVARIANCE] + lever * state[s, VAR_SLOPE])
-        for k in range(SHARED):
-            by[k] = scale * state[s, AMPLITUDE_BY + k] + lever * state[s, SLOPE_BY + k]
-        by[0] -= brightness / gain
-        slope_spread = state[s, VAR_SLOPE]
-        for j in range(SHARED):
-            for k in range(SHARED):
-                spread += by[j] * covariance[j, k] * by[k]
-                slope_spread += state[s, SLOPE_BY + j] * covariance[j, k] * state[s, SLOPE_BY + k]
-        out[0, s] = 0.0 if brightness < 0 else brightness
-        out[1, s] = 0.0 - slope * step if lit[s] else np.nan
-        out[2, s] = math.sqrt(spread)
-        out[3, s] = math.sqrt(slope_spread) * step if lit[s] else np.nan
-        out[4, s] = math.sqrt(state[s, VAR_SLOPE]) * step if lit[s] else np.nan
+    half_width: float = 0.0,
+) -> Floats:
+    """Rows of brightness, rate, their errors, and the rate's error for a known detector.
+
+    A fit to bins that reach `half_width` to either side in τ has the mean of its decay over a bin
+    as its amplitude, which is sinh(x)/x times too much for x = slope · half_width.
+    """
+    state = np.ascontiguousarray(state.T)
+    amplitude_by, slope_by = state[AMPLITUDE_BY:SLOPE_BY], state[SLOPE_BY:]
+    amplitude, slope = state[AMPLITUDE], state[SLOPE]
+    if change.any():
+        moved = amplitude + change @ amplitude_by
+        moved = np.where(lit, np.maximum(moved, _LEAST_KEPT * amplitude), moved)
+        amplitude, slope = moved, slope + np.where(lit, change @ slope_by * amplitude / moved, 0)
+    scale, arm = np.exp(slope * time.origin) / gain, np.asarray(time.origin)
+    if half_width:
+        x = np.where(slope == 0, 1e-9, slope * half_width)
+        scale, arm = scale * x / np.sinh(x), arm - half_width * (1 / np.tanh(x) - 1 / x)
+    brightness = amplitude * scale
+    lever, spread = brightness * arm, scale**2 * state[VAR_AMPLITUDE]
+    by_slope = lever * (2 * scale * state[COVARIANCE] + lever * state[VAR_SLOPE])
+    spread += np.where(lit & (spread < np.inf), by_slope, 0)
+    by = scale * amplitude_by + lever * slope_by
+    by[GAIN] -= brightness / gain
+    spread += np.einsum("js,js->s", by, covariance @ by)
+    slope_spread = state[VAR_SLOPE] + np.einsum("js,js->s", slope_by, covariance @ slope_by)
+    step = np.where(lit, time.step, np.nan)
+    rate_error, rate_noise = np.sqrt(slope_spread) * step, np.sqrt(state[VAR_SLOPE]) * step
+    return np.array(
+        [np.maximum(brightness, 0), 0.0 - slope * step, np.sqrt(spread), rate_error, rate_noise]
+    )

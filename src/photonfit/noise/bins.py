@@ -7,6 +7,7 @@ group of cells left out in turn. Any function of such values is such a value aga
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -53,17 +54,17 @@ class Curve:
     levels: Floats
     values: Floats
 
-    @property
+    @cached_property
     def count(self) -> Floats:
         """The independent samples in each bin."""
         return np.asarray(self.samples.sum(axis=(0, 1)))
 
-    @property
+    @cached_property
     def level(self) -> Floats:
         """Replicates of each bin's level."""
         return self._means(self.levels)
 
-    @property
+    @cached_property
     def value(self) -> Floats:
         """Replicates of each bin's cumulant."""
         return self._means(self.values)

@@ -109,7 +109,7 @@ def _normalised(
 ) -> Cumulant:
     frames = np.sum(in_time**power, axis=0)
     total = frames.sum() * np.sum(in_space**power)
-    level = np.einsum("t,jtyx->jyx", frames / frames.sum(), stretches.counts) + stretches.shift
+    level = stretches.level(frames)
     lost = [(a - b) // 2 for a, b in zip(level.shape[-2:], sums.shape[-2:], strict=True)]
     value = np.full((*sums.shape[:-2], *level.shape[-2:]), np.nan)
     if abs(total) > 1e-6:  # the difference of two frames has no skewness

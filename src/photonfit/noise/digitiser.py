@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,11 @@ class Digitiser:
             uniform = (0.6180339887 * frame + 0.7548776662 * seed + 0.5) % 1
             weibull = (-np.log(uniform + 1e-9).clip(None, 0)) ** (1 / 1.13)
             rows[pixel, frame] = self.low - self.depth / 0.957 * weibull
+
+    @property
+    def restored(self) -> "Digitiser":
+        """That of values which have been through `restore`."""
+        return replace(self, low=self.limits[0], thin_tail=False, padding=math.nan)
 
     @property
     def resolution(self) -> float:

@@ -4,8 +4,8 @@ For independent samples r, the n-th cumulant of d = Σ w·r is Σ wⁿ·κₙ. B
 the mean, so dⁿ / Σ wⁿ estimates κₙ at the level Σ wⁿ·r / Σ wⁿ, whatever the image.
 """
 
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +47,14 @@ class Stretches:
     """The share of each cell's variance that taking out the shared light leaves."""
     shift: Floats
     """What that adds to the level which the variance belongs to, in ADU."""
+    _levels: dict[bytes, Floats] = field(default_factory=dict, repr=False)
+
+    def level(self, weights: Floats) -> Floats:
+        """Of each cell, with these weights for its frames. Many filters share theirs."""
+        if (key := weights.tobytes()) not in self._levels:
+            mean = np.einsum("t,jtyx->jyx", weights / weights.sum(), self.counts)
+            self._levels[key] = mean + self.shift
+        return self._levels[key].copy()
 
 
 def ladder(frames: int, rows: int, columns: int) -> list[Filter]:
@@ -106,7 +114,7 @@ def weighted_mean(values: Floats, weights: Floats, *, edges: bool = True) -> Flo
     """
     reach, (rows, columns) = len(weights) // 2, values.shape[-2:]
     shape = [fft.next_fast_len(max(n + reach, len(weights)), True) for n in (rows, columns)]
-    present, spectrum = np.isfinite(values), fft.rfft2(np.float32(weights / weights.sum()), shape)
+    present, spectrum = np.isfinite(values), _spectrum(weights.tobytes(), len(weights), *shape)
 
     def summed(terms: NDArray[Any]) -> Floats:
         full = fft.irfft2(fft.rfft2(terms.astype(np.float32), shape) * spectrum, shape)
@@ -118,6 +126,12 @@ def weighted_mean(values: Floats, weights: Floats, *, edges: bool = True) -> Flo
         share = summed(present[(0,) * (values.ndim - 2)] if present.all() else present)
         total /= np.where(np.abs(share) > 1e-3, share, np.nan)
     return np.asarray(base + total)
+
+
+@lru_cache(maxsize=32)
+def _spectrum(weights: bytes, side: int, *shape: int) -> NDArray[np.complex64]:
+    square = np.frombuffer(weights).reshape(side, side)
+    return np.asarray(fft.rfft2(np.float32(square / square.sum()), shape))
 
 
 def detrend(box: Floats, length: int) -> Stretches:

@@ -85,9 +85,9 @@ def measure(patches: Sequence[Patch], given: Given, job: Job) -> Measurement:
     """Measure the detector from patches of raw counts."""
     digitiser = _digitiser(patches)
     curves = measure_curves(patches, digitiser, job)
-    if (counter := _as_counter(curves, digitiser, given)) is not None:
-        return counter
     plateau = find_plateau(curves, digitiser)
+    if (counter := _as_counter(curves, plateau, digitiser, given)) is not None:
+        return counter
     free = plateau.transfer.line()
     line, through = _working_line(plateau, free, given, digitiser)
     halves = split_halves(plateau, line, through) if given.gain is None else ()
@@ -135,7 +135,9 @@ def _digitiser(patches: Sequence[Patch]) -> Digitiser:
     return find_digitiser(values)
 
 
-def _as_counter(curves: Curves, digitiser: Digitiser, given: Given) -> Measurement | None:
+def _as_counter(
+    curves: Curves, plateau: Plateau, digitiser: Digitiser, given: Given
+) -> Measurement | None:
     """A photon counter has to show the variance, the skewness and the zeros of Poisson counts."""
     step, (seen, expected) = digitiser.step, curves.zeros
     if step == 0:
@@ -151,8 +153,9 @@ def _as_counter(curves: Curves, digitiser: Digitiser, given: Given) -> Measureme
     stated = zip((given.gain, given.offset, given.variance), (step, zero, 0.0), strict=True)
     if any(value is not None and abs(value - ideal) > 0.1 * step for value, ideal in stated):
         return None
-    digitiser = replace(digitiser, low=-math.inf, low_share=0.0, thin_tail=False)
-    plateau = find_plateau(curves, digitiser)
+    if digitiser.low_share:  # a counter's zeros are no clipping
+        digitiser = replace(digitiser, low=-math.inf, low_share=0.0, thin_tail=False)
+        plateau = find_plateau(curves, digitiser)
     free, line = plateau.transfer.line(), plateau.transfer.line(through=(zero, 0.0))
     # Dead time and afterpulses move a counter's variance by a few percent.
     if abs(line.slope - step) > (0.1 if has_zeros else 0.01) * step + 3 * line.slope_error:

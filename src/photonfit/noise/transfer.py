@@ -13,6 +13,8 @@ from photonfit.noise.bins import Curve, error
 
 Point = tuple[float, float]
 
+LEAST_VARIANCE = 0.05
+"""In photons². Without this floor, one photon in the dark would be a wild sample."""
 LARGEST_ERROR = 0.2
 """With a larger relative error, a slope is no measurement."""
 _NARROWEST = 0.02

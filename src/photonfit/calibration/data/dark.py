@@ -7,7 +7,7 @@ import numpy as np
 
 from photonfit.blocks import Job, Slabs
 from photonfit.errors import InputError
-from photonfit.inputs import LARGEST_VALUE, Array, Bools, Floats, require_memory
+from photonfit.inputs import LARGEST_VALUE, Array, Bools, Floats, Indices, require_memory
 from photonfit.noise.digitiser import find_digitiser
 from photonfit.noise.measure import Given
 
@@ -26,6 +26,14 @@ class Known(Given):
     def free(self) -> Bools:
         """Which of gain, offset and read variance are not known."""
         return np.array([self.gain is None, self.offset is None, self.variance is None])
+
+    def departures(self, indices: Indices) -> tuple[Floats, Floats]:
+        """In offset and in read variance, of the pixels with these flat indices."""
+        offset, variance = (
+            np.zeros(len(indices)) if values is None else values.take(indices)
+            for values in (self.own_offset, self.own_variance)
+        )
+        return offset, variance
 
 
 def add_dark(known: Known, dark: Array, mask: Bools, maps: bool | None, job: Job) -> Known:

@@ -20,11 +20,12 @@ from photonfit.axes import (
 )
 from photonfit.calibration.data.dark import Known
 from photonfit.errors import InputError
-from photonfit.inputs import Array, Bools, Floats, as_array, axis_names, refuse_rgb, require_memory
+from photonfit.inputs import Array, Bools, as_array, axis_names, refuse_rgb, require_memory
 
 FEWEST_FRAMES, MOST_FRAMES = 4, 100_000
 MOST_PLAIN_EM_SAMPLES = 2**25
-BYTES_PER_PIXEL = 160
+BYTES_PER_PIXEL = 180
+"""For the bins and the maps."""
 
 
 @dataclass(frozen=True)
@@ -53,14 +54,11 @@ class Request:
         """Plain EM and the moments know neither a background nor a shared light."""
         return self.plain_em or self.estimator == "moments"
 
-    def pixel_values(self, index: Any) -> tuple[Bools, Floats, Floats]:
-        """The mask, and the departures in offset and read variance, of the pixels at an index."""
-        wanted = self.mask[index].flatten()
-        offset, variance = (
-            np.zeros(len(wanted)) if values is None else values[index].flatten()
-            for values in (self.known.own_offset, self.known.own_variance)
-        )
-        return wanted, offset, variance
+
+def span(chosen: Bools) -> slice:
+    """From the first chosen frame to the last."""
+    first, last = np.flatnonzero(chosen)[[0, -1]]
+    return slice(int(first), int(last) + 1)
 
 
 def time_first(stack: object, time_axis: int | str | None) -> tuple[Array, int]:

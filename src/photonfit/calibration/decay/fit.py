@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from photonfit.blocks import Job
-from photonfit.calibration.data.recording import as_rows
-from photonfit.calibration.data.request import FEWEST_FRAMES, Request
-from photonfit.calibration.data.sample import Pilot
+from photonfit.calibration.data.request import FEWEST_FRAMES, Request, span
+from photonfit.calibration.data.rows import as_rows
+from photonfit.calibration.data.sample import Sample
 from photonfit.calibration.decay import plateau
 from photonfit.calibration.decay.light import MATTERS, Light, shared_light
 from photonfit.calibration.decay.model import Model
@@ -58,15 +58,15 @@ class Decays:
     @property
     def span(self) -> slice:
         """From the first frame used to the last."""
-        return _span(self.frames_used)
+        return span(self.frames_used)
 
 
-def fit_decays(pilot: Pilot, noise: Measurement, request: Request, job: Job) -> Decays:
+def fit_decays(pilot: Sample, noise: Measurement, request: Request, job: Job) -> Decays:
     """By quasi-likelihood, with the variance that the noise stage measured."""
     rows = as_rows(pilot.series)
     noise.digitiser.restore(rows)
     used, stepped = _steady_frames(rows, request.frames)
-    span = _span(used)
+    frames = span(used)
     unlit, unlit_level = _unlit(rows, used, stepped)
     rows = rows[:, used] - pilot.own_offset[:, None]
     top, pattern, fades = plateau.highest_plateau(rows, noise)
@@ -76,7 +76,7 @@ def fit_decays(pilot: Pilot, noise: Measurement, request: Request, job: Job) -> 
         noise.pixel_gain,
         noise.offset.value,
         noise.variance.value,
-        Timeline.of(used[span]),
+        Timeline.of(used[frames]),
         decay=request.decay is not False,
         dark_level=-math.inf if pattern is None else top + margin + _UNEVEN * pattern,
         digitiser=noise.digitiser,
@@ -86,10 +86,10 @@ def fit_decays(pilot: Pilot, noise: Measurement, request: Request, job: Job) -> 
     if model.offset > top and request.known.offset is None and noise.line.determined:
         model = model.with_plateau((top + min(noise.limits[0], top)) / 2)
     trial = model.with_plateau(top) if floor else model
-    blocks = examine(pilot, trial, span, job)
+    blocks = examine(pilot, trial, frames, job)
     if request.decay is None and not _decays(blocks, trial):
         model, trial = replace(model, decay=False), replace(trial, decay=False)
-        blocks = examine(pilot, trial, span, job)
+        blocks = examine(pilot, trial, frames, job)
 
     level, clean = around(top, margin / Z95), False
     if pattern is not None:
@@ -97,7 +97,7 @@ def fit_decays(pilot: Pilot, noise: Measurement, request: Request, job: Job) -> 
     lowest = noise.offset.interval[0] if noise.offset.status == "given" else noise.limits[0]
     limits = min(lowest, top), top
     if model.decay and not floor and noise.line.determined:
-        level, trial, blocks = _least_squares(pilot, span, blocks, trial, limits, job)
+        level, trial, blocks = _least_squares(pilot, frames, blocks, trial, limits, job)
     light = shared_light(blocks, trial)
     if not floor:
         level, clean = _allow_for_shape(level, blocks, trial, light)
@@ -109,7 +109,7 @@ def fit_decays(pilot: Pilot, noise: Measurement, request: Request, job: Job) -> 
     model = _with_background(model, level, noise, request)
 
     for turn in range(4):
-        blocks = examine(pilot, model, span, job)
+        blocks = examine(pilot, model, frames, job)
         if turn == 3 or request.published_model or not (light.flicker or light.trend):
             break
         factor = model.time.light * shared_light(blocks, model).factor
@@ -134,8 +134,8 @@ def fit_decays(pilot: Pilot, noise: Measurement, request: Request, job: Job) -> 
 
 
 def _least_squares(
-    pilot: Pilot,
-    span: slice,
+    pilot: Sample,
+    frames: slice,
     blocks: list[Pixels],
     model: Model,
     limits: tuple[float, float],
@@ -146,7 +146,7 @@ def _least_squares(
     for _ in range(3):
         value, error = plateau.project(blocks, model, *limits, Job(job.workers))
         moved, model = abs(value - model.plateau), model.with_plateau(value)
-        blocks = examine(pilot, model, span, job)
+        blocks = examine(pilot, model, frames, job)
         if moved < max(error, math.sqrt(model.plateau_variance)):
             break
     return around(value, error), model, blocks
@@ -224,11 +224,6 @@ def _unlit(rows: Floats, used: Bools, stepped: Bools) -> tuple[Bools, float]:
     dim = np.abs(image @ np.nan_to_num(others - levels)) < _UNLIT * (image @ image)
     unlit[stepped] = dim & (others > levels).any(axis=0)
     return unlit, float(levels[unlit[stepped]].mean()) if unlit.any() else math.nan
-
-
-def _span(used: Bools) -> slice:
-    first, last = np.flatnonzero(used)[[0, -1]]
-    return slice(int(first), int(last) + 1)
 
 
 def _decays(blocks: Sequence[Pixels], model: Model) -> bool:

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from photonfit.blocks import kernel
+from photonfit.blocks import spans
 from photonfit.calibration.decay.model import Model
 from photonfit.calibration.decay.pixels import Pixels, telling
 from photonfit.calibration.decay.quasi import FEWEST_SAMPLES
 from photonfit.calibration.decay.state import AMPLITUDE, SLOPE, VAR_SLOPE
-from photonfit.calibration.decay.timeline import Timeline, fill_decay
-from photonfit.inputs import Bools, Floats
+from photonfit.calibration.decay.timeline import Timeline
+from photonfit.inputs import Floats
 from photonfit.noise.bins import excess
+from photonfit.noise.transfer import LEAST_VARIANCE
 
+_CACHED = 2**15
+"""So many samples, and their terms, stay in the processor's cache."""
 MATTERS = 0.005
 """The share of the variance from which a departure from the model can move the gain."""
 _VISIBLE_TREND = 0.004
@@ -35,52 +38,30 @@ def shared_light(blocks: Sequence[Pixels], model: Model) -> Light:
     """What the light departs from that of the model under which the blocks were fitted."""
     sums = np.zeros((3, len(model.time.tau)))
     for block, which in zip(blocks, telling(blocks), strict=True):
-        noise = (model.time, model.gain, model.plateau_variance)
-        add_frame_sums(
-            block.rows, which, model.plateau + block.own_offset, *noise, block.state, sums
-        )
+        for part in spans(len(which), _CACHED // len(model.time.tau)):
+            chosen = part.start + np.flatnonzero(which[part])
+            above = block.rows[chosen] - (model.plateau + block.own_offset[chosen, None])
+            sums += frame_sums(above, block.state[chosen], model)
     return _from_sums(sums, model.time, model.decay)
 
 
-@kernel
-def add_frame_sums(
-    rows: Floats,
-    which: Bools,
-    plateau: Floats,
-    time: Timeline,
-    gain: float,
-    read: float,
-    state: Floats,
-    sums: Floats,
-) -> None:
-    """Add, for each frame, the terms of a weighted regression of the residuals on the signals."""
-    v, tau = np.empty(rows.shape[1]), time.tau
-    for s in range(len(rows)):
-        if not which[s]:
-            continue
-        fill_decay(v, state[s, AMPLITUDE], state[s, SLOPE], time.step)
-        # A noisy slope bends the fitted curve upward; the τ² term takes that back.
-        # Only the part of τ² that the pixel's own two values cannot absorb is left.
-        a0 = a1 = a2 = a3 = 0.0
-        for t in range(len(v)):
-            mean = v[t] * time.light[t]
-            info = time.weight[t] * mean * mean / (gain * mean + read + 0.05 * gain * gain)
-            a0 += info
-            a1 += info * tau[t]
-            a2 += info * tau[t] * tau[t]
-            a3 += info * tau[t] * tau[t] * tau[t]
-        centre = a1 / (a0 + 1e-300)
-        spread = a2 - centre * a1 + 1e-300
-        tilt = (a3 - centre * a2) / spread
-        base = a2 / (a0 + 1e-300) - tilt * centre
-        bend = 0.5 * min(state[s, VAR_SLOPE], 0.5 * a0 / spread / 3)
-        for t in range(len(v)):
-            mean = v[t] * time.light[t]
-            miss = rows[s, t] - plateau[s] - mean * (1 - bend * ((tau[t] - tilt) * tau[t] - base))
-            pull = mean / (gain * mean + read + 0.05 * gain * gain)
-            sums[0, t] += pull * miss if miss == miss else 0.0
-            sums[1, t] += pull * mean if miss == miss else 0.0
-            sums[2, t] += 1.0 if miss == miss else 0.0
+def frame_sums(above: Floats, state: Floats, model: Model) -> Floats:
+    """For each frame, the terms of a weighted regression of the residuals on the signals, and the
+    number of samples. `above` is (pixels, frames) in ADU above the plateau."""
+    time, powers = model.time, model.time.tau ** np.arange(4)[:, None]
+    mean = np.exp(state[:, SLOPE, None] * time.tau) * time.light * state[:, AMPLITUDE, None]
+    pull = mean / (model.gain * mean + (model.plateau_variance + LEAST_VARIANCE * model.gain**2))
+    info = pull * mean
+    # A noisy slope bends the fitted curve upward; a term in τ² takes that back. Only the part of
+    # τ² that the pixel's own two values cannot absorb is left.
+    a0, a1, a2, a3 = (powers * time.weight) @ info.T + 1e-300
+    spread = a2 - a1 * a1 / a0 + 1e-300
+    tilt = (a3 - a1 * a2 / a0) / spread
+    bend = 0.5 * np.minimum(state[:, VAR_SLOPE], a0 / spread / 6)
+    factor = np.stack([1 + bend * (a2 - tilt * a1) / a0, bend * tilt, -bend], axis=1) @ powers[:3]
+    present = above == above
+    terms = pull * above - info * factor, info, present
+    return np.array([np.sum(term, axis=0, where=present) for term in terms])
 
 
 def _from_sums(sums: Floats, time: Timeline, decay: bool) -> Light:

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from photonfit.blocks import Job, spans
-from photonfit.calibration.data.recording import as_rows
-from photonfit.calibration.data.sample import Pilot
+from photonfit.calibration.data.rows import BLOCK_SAMPLES, as_rows
+from photonfit.calibration.data.sample import Sample
 from photonfit.calibration.decay import residuals
 from photonfit.calibration.decay.model import Model
 from photonfit.calibration.decay.quasi import FEWEST_SAMPLES, fit_decays
@@ -95,7 +95,8 @@ class Census(Sums):
 class Pixels:
     """The pixels of a (frames, pixels) block, fitted and checked under a model.
 
-    `own_offset` and `own_variance` are each pixel's departures from the model's values.
+    `own_offset` and `own_variance` are each pixel's departures from the model's values. For a
+    block of bins, `samples` counts the frames in each, if that differs between the pixels.
     """
 
     def __init__(
@@ -106,9 +107,11 @@ class Pixels:
         own_offset: Floats,
         own_variance: Floats,
         sums: int = residuals.CHECKS,
+        samples: Floats | None = None,
     ) -> None:
         self.rows, self.own_offset, self.own_variance = as_rows(block), own_offset, own_variance
         model.digitiser.restore(self.rows)
+        self._weights = model.time.weight[None] if samples is None else as_rows(samples)
         self.state = np.full((len(wanted), COLUMNS), np.nan)
         self.sums = np.zeros((len(wanted), sums))
         self.reason = np.full(len(wanted), LeftOut.MASKED, np.uint8)
@@ -181,9 +184,11 @@ class Pixels:
         read = np.maximum(model.plateau_variance + self.own_variance, 0.0)
         shared = (model.plateau + self.own_offset, read, model.time, model.gain)
         floor = max(model.dark_level - model.plateau, 0.0)
-        fit_decays(self.rows, which, *shared, floor, model.decay, self.state, reason)
+        fit_decays(self.rows, self._weights, which, *shared, floor, model.decay, self.state, reason)
         which = which & (reason != LeftOut.MISSING)
-        residuals.summarise(self.rows, which, *shared, model.decay, self.state, self.sums)
+        residuals.summarise(
+            self.rows, self._weights, which, *shared, model.decay, self.state, self.sums
+        )
 
     def _fit_without_spikes(self, model: Model, wanted: Bools) -> Bools:
         """Take out the worst sample and fit again, a few times: one spike distorts the rest."""
@@ -265,10 +270,10 @@ class Pixels:
             self.state[self._blinded, VAR_AMPLITUDE] = self.state[self._blinded, VAR_SLOPE] = np.inf
 
 
-def examine(pilot: Pilot, model: Model, frames: slice, job: Job) -> list[Pixels]:
+def examine(pilot: Sample, model: Model, frames: slice, job: Job) -> list[Pixels]:
     """The pilot fitted and checked under a model, in blocks."""
-    pixels, series = len(pilot.indices), pilot.series[frames]
-    blocks = math.ceil(series.size / 2**19) * 2 if series.size > 2**17 else 1
+    pixels, series = len(pilot.indices), pilot.during(frames)
+    blocks = math.ceil(series.size / BLOCK_SAMPLES) * 2 if 4 * series.size > BLOCK_SAMPLES else 1
 
     def block(part: slice) -> Pixels:
         wanted = np.ones(part.stop - part.start, bool)

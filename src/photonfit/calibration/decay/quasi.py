@@ -39,6 +39,7 @@ _USED, _MISSING, _DARK, _DIM = (
 @kernel
 def fit_decays(
     rows: Floats,
+    weights: Floats,
     which: Bools,
     plateau: Floats,
     read: Floats,
@@ -51,6 +52,7 @@ def fit_decays(
 ) -> None:
     """Fit the pixels `which`, each with its own `plateau` and the variance `read` there.
 
+    Each value is the mean of `weights` frames, which have one row for all pixels or one for each.
     A pixel that is not clearly `floor` above its plateau is dark and gets its mean alone.
     """
     frames = rows.shape[1]
@@ -60,16 +62,16 @@ def fit_decays(
         if not which[s]:
             continue
         n = total = exposure = early = early_exposure = first = first_n = 0.0
-        fill_samples(y, w, rows[s], plateau[s], time.weight)
+        fill_samples(y, w, rows[s], plateau[s], weights[s if len(weights) > 1 else 0])
         for t in range(frames):
             n += w[t]
-            total += y[t]
+            total += w[t] * y[t]
             exposure += w[t] * light[t]
         for t in range(half):
-            early += y[t]
+            early += w[t] * y[t]
             early_exposure += w[t] * light[t]
         for t in range(eighth):
-            first += y[t]
+            first += w[t] * y[t]
             first_n += w[t]
         for j in range(state.shape[1]):
             state[s, j] = 0.0
@@ -98,7 +100,7 @@ def fit_decays(
             if abs(slope) > 1e-3:
                 amplitude *= 2 * slope / (ratio - 1 / ratio)
         for _ in range(40):
-            fill_decay(v, amplitude, slope, time.step)
+            fill_decay(v, amplitude, slope, time.tau, time.step)
             g0 = g1 = a00 = a01 = a11 = b0 = b1 = 0.0
             for t in range(frames):
                 mean = v[t] * light[t]
@@ -143,4 +145,4 @@ def invert(a00: float, a01: float, a11: float, decay: bool) -> tuple[float, floa
 @kernel
 def damping(d0: float, d1: float, centre: float, slope: float) -> float:
     """The share of a step (d0, d1) in (η, b) that is safe, for a signal centred at τ = `centre`."""
-    return 1 / max(1.0, abs(d0 + d1 * centre), abs(d1) / max(1.0, 0.5 * abs(slope)))
+    return 1 / max(max(1.0, abs(d0 + d1 * centre)), abs(d1) / max(1.0, 0.5 * abs(slope)))

@@ -9,6 +9,7 @@ from photonfit.calibration.decay.quasi import invert
 from photonfit.calibration.decay.state import AMPLITUDE, SLOPE, VAR_SLOPE
 from photonfit.calibration.decay.timeline import Timeline, fill_decay, fill_samples
 from photonfit.inputs import Bools, Floats
+from photonfit.noise.transfer import LEAST_VARIANCE
 
 SAMPLES, SQUARES, EXPECTED, KURTOSIS, LAG, SPIKE = range(6)
 """The number of samples; the sum of squared standardised residuals, and what it should be; the sum
@@ -26,6 +27,7 @@ _WILD = 42.0
 @kernel
 def summarise(
     rows: Floats,
+    weights: Floats,
     which: Bools,
     plateau: Floats,
     read: Floats,
@@ -35,7 +37,7 @@ def summarise(
     state: Floats,
     out: Floats,
 ) -> None:
-    """Fill `out` for the pixels `which`."""
+    """Fill `out` for the pixels `which`. `weights` are as for `fit_decays`."""
     frames = rows.shape[1]
     tau, light, per_gain = time.tau, time.light, 1 / gain
     root = np.empty(frames, np.float32)
@@ -43,24 +45,24 @@ def summarise(
     for s in range(len(rows)):
         if not which[s]:
             continue
-        fill_decay(v, state[s, AMPLITUDE] * per_gain, state[s, SLOPE], time.step)
-        # In photons from here on. The floor keeps one photon in the dark from looking wild.
+        fill_decay(v, state[s, AMPLITUDE] * per_gain, state[s, SLOPE], time.tau, time.step)
+        fill_samples(e, w, rows[s], plateau[s], weights[s if len(weights) > 1 else 0])
+        # From here on in photons, summed over a value's frames.
         noise = read[s] * per_gain * per_gain
-        floor = max(0.05 - noise, 0.0)
-        fill_samples(e, w, rows[s], plateau[s], time.weight)
         # Short loops vectorise, and single precision is ample for a weight.
         for t in range(frames):
             mean = v[t] * light[t]
-            v[t], e[t] = mean if mean > 0 else 0.0, w[t] * (e[t] * per_gain - mean)
+            v[t], e[t] = w[t] * mean if mean > 0 else 0.0, w[t] * (e[t] * per_gain - mean)
         for t in range(frames):
-            root[t] = np.float32(1) / np.sqrt(np.float32(v[t] + noise + floor))
+            root[t] = np.float32(1) / np.sqrt(np.float32(v[t] + max(w[t] * noise, LEAST_VARIANCE)))
             z[t] = e[t] * root[t]
         n = squares = expected = kurtosis = lag = wild = 0.0
         for t in range(frames):
-            weight, square = w[t] * root[t] * root[t], z[t] * z[t]
-            n += w[t]
+            present = 1.0 if w[t] > 0 else 0.0
+            weight, square = present * root[t] * root[t], z[t] * z[t]
+            n += present
             squares += square
-            expected += weight * (v[t] + noise)
+            expected += weight * (v[t] + w[t] * noise)
             kurtosis += weight * weight * v[t]
             wild += 1.0 if square > _WILD else 0.0
             w[t] = weight

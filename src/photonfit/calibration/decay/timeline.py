@@ -1,12 +1,13 @@
 """Time inside the solvers: τ runs from −1 to 1 over the frames used. A decay is exp(slope · τ)."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from photonfit.blocks import kernel
-from photonfit.inputs import Bools, Floats
+from photonfit.inputs import Bools, Floats, Indices
 
 GENTLE_SLOPE = 2.0
 """Up to this |slope|, six quadrature nodes stand for all frames to better than 1e-4."""
@@ -17,9 +18,9 @@ class Timeline(NamedTuple):
 
     tau: Floats
     step: float
-    """Of τ, from one frame to the next."""
+    """Of τ, from one frame to the next. Zero for bins, which may be unevenly spaced."""
     weight: Floats
-    """One for a frame that is used, zero for one that is not."""
+    """One for a frame that is used, zero for one that is not. For a bin, its frames."""
     light: Floats
     """The factor that the pixels of a frame share."""
     few_nodes: Floats
@@ -48,6 +49,14 @@ class Timeline(NamedTuple):
         )
         return self._replace(light=light, few_nodes=few, many_nodes=many)
 
+    def binned(self, members: Sequence[Indices]) -> tuple["Timeline", float]:
+        """For the means of these groups of frames, and half the τ that a typical one spans."""
+        tau = np.array([np.average(self.tau[part], weights=self.light[part]) for part in members])
+        light = np.array([self.light[part].mean() for part in members])
+        weight = np.array([len(part) for part in members], np.float64)
+        spread = np.median([self.tau[part].var() for part in members])
+        return self._replace(tau=tau, step=0.0, weight=weight, light=light), math.sqrt(3 * spread)
+
     @property
     def origin(self) -> float:
         """The τ at which brightness is quoted: one frame before the first."""
@@ -55,8 +64,17 @@ class Timeline(NamedTuple):
 
 
 @kernel
-def fill_decay(out: Floats, amplitude: float, slope: float, step: float) -> None:
+def fill_decay(out: Floats, amplitude: float, slope: float, tau: Floats, step: float) -> None:
     """out[t] = amplitude · exp(slope · τ_t), by repeated multiplication."""
+    if step == 0:
+        value, ratio, before = amplitude, 1.0, 0.0
+        for t in range(len(out)):
+            if abs(tau[t] - before - step) > 1e-12:
+                step = tau[t] - before
+                ratio = math.exp(slope * step)
+            value, before = value * ratio, tau[t]
+            out[t] = value
+        return
     value, ratio, leap = amplitude * math.exp(-slope), math.exp(slope * step), 1.0
     head = min(len(out), 32)
     for t in range(head):
@@ -68,7 +86,7 @@ def fill_decay(out: Floats, amplitude: float, slope: float, step: float) -> None
 
 @kernel
 def fill_samples(y: Floats, w: Floats, row: Floats, base: float, used: Floats) -> None:
-    """y = row − base and w = 1 for the samples that are present and `used`, else both zero."""
+    """y = row − base and w = `used` for the samples that are present and used, else both zero."""
     for t in range(len(row)):
         value, weight = row[t] - base, used[t]  # loads inside a condition would not vectorise
         weight = weight if value == value else 0.0

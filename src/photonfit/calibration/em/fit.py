@@ -1,4 +1,4 @@
-"""The EM stage: converge on the pilot, compare with the noise, and finish on all pixels."""
+"""The EM stage: converge on the pilot, compare with the noise, and finish on the sample."""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from photonfit.blocks import Job
-from photonfit.calibration.data.recording import Recording
 from photonfit.calibration.data.request import Request
-from photonfit.calibration.data.sample import Pilot
+from photonfit.calibration.data.sample import Sample
 from photonfit.calibration.decay.fit import Decays
 from photonfit.calibration.decay.model import Model
 from photonfit.calibration.decay.pixels import Pixels, examine
@@ -21,6 +20,7 @@ from photonfit.calibration.em.start import least_variance, published_start, safe
 from photonfit.calibration.em.sweep import Fit, sweep_exactly
 from photonfit.calibration.em.tables import is_tractable
 from photonfit.calibration.em.tally import Tally, tally_blocks
+from photonfit.calibration.maps import Fitted
 from photonfit.inputs import Bools, Floats
 from photonfit.noise.measure import Measurement
 
@@ -40,7 +40,7 @@ _PATIENT = 30
 
 @dataclass(frozen=True)
 class Maximum:
-    """The maximum of the likelihood over all pixels."""
+    """The maximum of the likelihood over the sample."""
 
     fit: Fit
     free: Bools
@@ -62,8 +62,8 @@ class Declined:
 
 
 def maximise(
-    recording: Recording,
-    pilot: Pilot,
+    sample: Sample,
+    pilot: Sample,
     noise: Measurement,
     decays: Decays,
     request: Request,
@@ -82,7 +82,7 @@ def maximise(
         return Declined("the read noise or the photon numbers are beyond the likelihood's range")
     # The pixels that count are fixed here, so that all iterations raise the same likelihood.
     tally = tally_blocks(blocks, start, PIXEL_TOLERANCE, job, select=True)
-    share = request.mask.sum() / len(pilot.indices)
+    share = len(sample.indices) / len(pilot.indices)
     free = _worth_fitting(tally, share, noise, decays, request, peaks)
     problem = _problem(start, free, floor, noise, decays, request)
     solution, problem = _on_pilot(blocks, start, tally, problem, peaks, noise, request, first)
@@ -102,11 +102,9 @@ def maximise(
     last = job.part("Fitting all pixels", 0.9 if whole else 0.25, 1.0)
     history: tuple[Step, ...] = ()
     if whole:
-        fit, converged = _from_pilot(blocks, pilot, solution, request), solution.converged
+        fit, converged = _from_pilot(blocks, pilot, solution), solution.converged
     else:
-        fit, converged, history = _on_all(
-            recording, blocks, solution, problem, decays.span, request, last
-        )
+        fit, converged, history = _on_sample(sample, blocks, solution, problem, decays.span, last)
     bound = fit.tally.bound(problem.free)
     if bound is None or not (converged or patient):
         return Declined("the likelihood has no clear maximum")
@@ -236,7 +234,7 @@ def _on_pilot(
 def _against(
     noise: Measurement, model: Model, tally: Tally, free: Bools, share: float
 ) -> Declined | None:
-    """The likelihood is kept where it agrees with the noise. `share` is all pixels over these."""
+    """The likelihood is kept where it agrees with the noise. `share` is the sample over these."""
     bound = tally.bound(free)
     if bound is None or not free[GAIN]:
         return None
@@ -250,22 +248,19 @@ def _against(
     return None
 
 
-def _on_all(
-    recording: Recording,
+def _on_sample(
+    sample: Sample,
     blocks: Sequence[Pixels],
     pilot: Solution,
     problem: Problem,
     frames: slice,
-    request: Request,
     job: Job,
 ) -> tuple[Fit, bool, tuple[Step, ...]]:
     """From the pilot's optimum one pass is nearly always enough."""
     model = pilot.model
     history: tuple[Step, ...] = ()
     for turn in range(8):
-        fit = sweep_exactly(
-            recording, request, frames, model, job.part(job.stage, min(turn, 1), 1.0)
-        )
+        fit = sweep_exactly(sample, frames, model, job.part(job.stage, min(turn, 1), 1.0))
         if not pilot.converged:
             break
         # One step from the quasi-likelihood fits gives the pixels and the gradient, but too rough
@@ -288,21 +283,16 @@ def _on_all(
     return fit, False, history
 
 
-def _from_pilot(
-    blocks: Sequence[Pixels], pilot: Pilot, solution: Solution, request: Request
-) -> Fit:
+def _from_pilot(blocks: Sequence[Pixels], pilot: Sample, solution: Solution) -> Fit:
     model = solution.model
     for block in blocks:
         block.refit_left_out(model)
-    index = np.unravel_index(pilot.indices, request.mask.shape)
     state, reason, lit = (
         np.concatenate([getattr(block, name) for block in blocks])
         for name in ("state", "reason", "lit")
     )
-    parts = [(index, (state, reason, lit))]
-    return Fit(
-        model, model, solution.tally, lambda: iter(parts), float(solution.tally.log_likelihood)
-    )
+    parts = [Fitted(pilot.indices, state, reason, lit)]
+    return Fit(model, model, solution.tally, parts, float(solution.tally.log_likelihood))
 
 
 def _below(top: float, fit: Fit, bound: Floats) -> Fit:

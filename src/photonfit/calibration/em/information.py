@@ -33,6 +33,11 @@ eliminated, the expected bias of the profile score, and that bias times each pix
 SUMS = 18
 
 _LOWEST, _SPACING, _WIDTH = -14.0, 0.125, 16
+"""The table's first η, its step, and its columns."""
+_HAS_SIGNAL = 2.0
+"""The least information about η at which the expansion behind the bias holds."""
+_REACH = 6.5
+"""Standard deviations of the count and of the read noise that are averaged over."""
 
 
 def tabulate_information(table: Table, gain: float, variance: float, photons: float) -> Floats:
@@ -40,7 +45,7 @@ def tabulate_information(table: Table, gain: float, variance: float, photons: fl
     eta = np.arange(_LOWEST, math.log(max(photons, 1.0)) + 3 * _SPACING, _SPACING)
     # The trapezoid rule converges exponentially once it resolves the steps between photon peaks.
     spacing = 0.75 if table.resolution < 0.3 else 0.4 if table.resolution < 2 else 0.2
-    reach = math.ceil(6.5 / spacing)
+    reach = math.ceil(_REACH / spacing)
     rows = np.zeros((len(eta), _WIDTH))
     _integrate(
         table, gain, variance, eta, spacing * np.arange(-reach, reach + 1, dtype=np.float64), rows
@@ -60,9 +65,9 @@ def _integrate(
     for i in range(len(eta)):
         v = math.exp(eta[i])
         stride = max(1.0, np.floor(0.6 * math.sqrt(v)))
-        q, total = max(0.0, np.floor(v - 6.5 * math.sqrt(v))), 0.0
+        q, total = max(0.0, np.floor(v - _REACH * math.sqrt(v))), 0.0
         products[:] = 0.0
-        while q < v + 6.5 * math.sqrt(v) + (9 if v > 0.02 else 3):
+        while q < v + _REACH * math.sqrt(v) + (9 if v > 0.02 else 3):
             chance = math.exp(q * eta[i] - v - math.lgamma(q + 1))
             for j in range(len(noise)):
                 y[j] = gain * q + math.sqrt(variance) * noise[j]
@@ -113,9 +118,11 @@ def inform(
     `rows` is read only for pixels with `gaps`, to find their missing samples. A pixel with less
     information about η than `least` adds nothing and is taken out of `which`.
     """
-    every = np.vstack((time.tau, time.weight, np.log(time.light)))
-    at, share = np.empty((len(time.tau), _WIDTH)), np.ones(len(time.tau))
-    beta, border, move = np.zeros((len(time.tau), 4)), np.empty((2, 4)), np.empty((2, 4))
+    every, at = np.empty((3, len(time.tau))), np.empty((len(time.tau), _WIDTH))
+    share = np.empty(len(time.tau))
+    for t in range(len(time.tau)):
+        every[0, t], every[2, t], share[t] = time.tau[t], math.log(time.light[t]), 1.0
+    beta, border, move = np.empty((len(time.tau), 4)), np.empty((2, 4)), np.empty((2, 4))
     rest, bias = np.empty(4), np.empty(4)
     for s in range(len(state)):
         if not which[s]:
@@ -184,7 +191,7 @@ def inform(
                     own = at[j, 4 + stored] if b < 3 else 0.0
                     sums[column] += n * (own + at[j, 0] * rest[a] * rest[b])
                     column, stored = column + 1, stored + (b < 3)
-        if a00 > 2:  # the expansion behind the bias assumes a pixel with signal
+        if a00 > _HAS_SIGNAL:
             for k in range(4):
                 sums[10 + k] += bias[k]
                 sums[14 + k] += bias[k] / a00

@@ -26,6 +26,8 @@ OBSERVED = slice(6, 16)
 """The upper triangle of the information about (α, c, σ², b), with the pixel's own two values
 eliminated. Without background, the terms of b are zero."""
 COLUMNS = 16
+_MOST_STEPS = 25
+"""For one pixel. From its quasi-likelihood fit it takes one or two."""
 
 
 @kernel
@@ -52,21 +54,22 @@ def evaluate(
     tau, light, precision = time.tau, time.light, 1 / variance
     pull = gain * precision
     y, w, v, xi = np.empty(frames), np.empty(frames), np.empty(frames), np.empty(frames)
-    found, log_light = np.empty((6, frames)), np.log(time.light)
-    log_v, share = np.empty(frames), np.ones(frames)
+    found, log_light = np.empty((6, frames)), np.empty(frames)
+    log_v, share = np.empty(frames), np.empty(frames)
+    for t in range(frames):
+        log_light[t], share[t] = math.log(light[t]), 1.0
     for s in range(len(rows)):
         if not which[s]:
             continue
         fill_samples(y, w, rows[s], offsets[s], time.weight)
         eta, slope = math.log(state[s, AMPLITUDE] / gain), state[s, SLOPE]
-        for _ in range(25):
-            fill_decay(v, math.exp(eta), slope, time.step)
+        for _ in range(_MOST_STEPS):
+            fill_decay(v, math.exp(eta), slope, time.tau, time.step)
             for t in range(frames):
                 v[t] = v[t] * light[t] + background
             if background > 0:
-                logarithm(v, log_v)
                 for t in range(frames):
-                    share[t] = 1 - background / v[t]
+                    log_v[t], share[t] = math.log(v[t]), 1 - background / v[t]
             else:
                 for t in range(frames):
                     log_v[t] = eta + slope * tau[t] + log_light[t]
@@ -171,23 +174,6 @@ def evaluate(
             for k in range(j, 4):
                 out[s, 6 + column] = corner[column] - m0 * first[k] - m1 * second[k]
                 column += 1
-
-
-@kernel
-def logarithm(values: Floats, out: Floats) -> None:
-    """Of positive values, to 1e-12. Unlike the library's, it vectorises and is five times faster.
-
-    The bits give 2ⁿ·x with x between √½ and √2, and log x is a short series in (x − 1)/(x + 1).
-    """
-    bits, reduced = values.view(np.int64), out.view(np.int64)
-    root_of_half = 0x3FE6A09E667F3BCD
-    for t in range(len(values)):
-        reduced[t] = ((bits[t] - root_of_half) & (2**52 - 1)) + root_of_half
-    for t in range(len(values)):
-        z = (out[t] - 1) / (out[t] + 1)
-        s = z * z
-        series = 1 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * (1 / 9 + s * (1 / 11 + s / 13)))))
-        out[t] = np.int32((bits[t] - root_of_half) >> 52) * math.log(2) + 2 * z * series
 
 
 @kernel

@@ -58,7 +58,7 @@ def step_pixels(
 
         # Halley's iteration for the slope at which the mean arrival time is the posterior's.
         for _ in range(30):
-            fill_decay(v, 1.0, slope, time.step)
+            fill_decay(v, 1.0, slope, time.tau, time.step)
             m0 = m1 = m2 = m3 = 0.0
             for t in range(frames):
                 d, share = time.tau[t] - arrival / q, w[t] * v[t]

@@ -155,7 +155,7 @@ def _least_squares(
     for s in range(len(rows)):
         b = slope[s]
         for _ in range(20):
-            fill_decay(v, 1.0, b, time.step)
+            fill_decay(v, 1.0, b, time.tau, time.step)
             n = x = xt = xx = xxt = xxtt = y = xy = xty = 0.0
             for t in range(len(v)):
                 present = rows[s, t] == rows[s, t]
