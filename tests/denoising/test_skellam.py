@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scenes import cells, counts, photograph, psnr
+from scipy import ndimage
 from scipy.stats import skellam
 
 import photonfit as pf
@@ -92,3 +93,11 @@ def test_scaled_threshold_reaches_the_prototype(real_data, snr, prototype):
         error = pf.denoise(counts(truth), method="scaled-threshold") - truth
         found.append(10 * np.log10((truth**2).sum() / (error**2).sum()))
     assert np.mean(found) > prototype - 0.2
+
+
+@pytest.mark.parametrize(("axis", "step"), [(1, 1), (1, 2), (1, 3), (2, 4), (2, 6)])
+def test_the_sum_of_neighbours_stops_at_the_edges(axis, step):
+    data = np.float32(np.random.default_rng(0).integers(0, 99, (2, 4, 7)))
+    weights = np.eye(2 * step + 1)[::step].sum(axis=0)
+    slow = ndimage.convolve1d(data, weights, axis, mode="constant")
+    np.testing.assert_array_equal(blend._with_neighbours(data, axis, step), slow)

@@ -1,7 +1,6 @@
 """`denoise`: check the input, pick the axes, and hand the work to a method."""
 
 import math
-from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
@@ -12,17 +11,9 @@ from photonfit.channels import Part, by_part, parts
 from photonfit.denoising.auto import Auto
 from photonfit.denoising.methods import LikelihoodRun, LocalLikelihood, Skellam, SkellamRun
 from photonfit.denoising.rules import RULES
-from photonfit.denoising.tiles import HALOS, Method, Tiled
-from photonfit.detector import Detector
+from photonfit.denoising.tiles import HALOS, Method, Tiled, Units
 from photonfit.errors import InputError
-from photonfit.inputs import (
-    Array,
-    as_array,
-    is_lazy,
-    one_of,
-    refuse_rgb,
-    require_memory,
-)
+from photonfit.inputs import Array, as_array, is_lazy, one_of, refuse_rgb, require_memory
 from photonfit.noise.api import fit_for
 from photonfit.noise.pixels import Pixels
 
@@ -100,19 +91,8 @@ def denoise(
     >>> bool(denoise(counts).std() < 0.1 * counts.std())
     True
     """
-    job = Job.create(workers, progress)
-    if not isinstance(method, Skellam | LocalLikelihood):
-        name = one_of(method, "method", METHODS)
-        method = LocalLikelihood() if name == "local-likelihood" else name
-
-    def run(camera: Detector) -> Method:
-        if isinstance(method, LocalLikelihood):
-            return LikelihoodRun(method, camera.pixel_gain)
-        if method == "auto":
-            return Auto(camera.read_variance / camera.pixel_gain**2)
-        return SkellamRun(method if isinstance(method, Skellam) else Skellam(method))
-
-    return _by_channel(image, detector, run, axes, lazy, job.part("denoising"), hot_pixels)
+    job = Job.create(workers, progress).part("denoising")
+    return _by_channel(image, detector, _method(method), axes, lazy, job, hot_pixels)
 
 
 @serial_blas()
@@ -156,11 +136,18 @@ def chosen_scales(
     if method is not None and not isinstance(method, LocalLikelihood):
         raise InputError(f"Only LocalLikelihood chooses scales, and the method is {method!r}.")
     job = Job.create(workers, progress).part("choosing scales")
+    lengths = LikelihoodRun(method or LocalLikelihood(), gives_counts=False)
+    return _by_channel(image, detector, lengths, axes, lazy, job, hot_pixels=True)
 
-    def run(camera: Detector) -> Method:
-        return LikelihoodRun(method or LocalLikelihood(), camera.pixel_gain, lengths=True)
 
-    return _by_channel(image, detector, run, axes, lazy, job)
+def pixels_of(image: object, detector: object, hot_pixels: bool, job: Job) -> Pixels:
+    """Find the offsets, read noise and hot pixels of one channel.
+
+    A widget or a command that reports them hands the result on as the `detector`.
+    """
+    if isinstance(detector, Pixels):
+        return detector
+    return Pixels.of(image, fit_for(image, detector, job), find_hot=hot_pixels)
 
 
 def chosen_axes(image: object, axes: Axes | None) -> list[int]:
@@ -180,14 +167,24 @@ def chosen_axes(image: object, axes: Axes | None) -> list[int]:
     return [axis for axis in standard_order(found) if axis in chosen]
 
 
+def _method(given: str | Skellam | LocalLikelihood) -> Method:
+    if isinstance(given, Skellam):
+        return SkellamRun(given)
+    if isinstance(given, LocalLikelihood):
+        return LikelihoodRun(given)
+    if one_of(given, "method", METHODS) == "auto":
+        return Auto()
+    return _method(LocalLikelihood() if given == "local-likelihood" else Skellam(given))
+
+
 def _by_channel(
     image: object,
     detector: object,
-    method: Callable[[Detector], Method],
+    method: Method,
     axes: Axes | None,
     lazy: bool | None,
     job: Job,
-    hot_pixels: bool = True,
+    hot_pixels: bool,
 ) -> Array:
     found = parts(image, "C" * isinstance(detector, list | tuple | str))
     if len(found) > 1 and axes is not None:
@@ -195,9 +192,8 @@ def _by_channel(
 
     def run(part: Part, job: Job) -> Array:
         with part.named_in_errors():
-            fit = fit_for(part.data, part.entry(detector, "detector"), job)
-            pixels = Pixels.of(part.data, fit, find_hot=hot_pixels)
-            return _run(part.data, pixels, method(pixels.detector), axes, lazy, job)
+            pixels = pixels_of(part.data, part.entry(detector, "detector"), hot_pixels, job)
+            return _run(part.data, pixels, method, axes, lazy, job)
 
     return by_part(found, run, job)
 
@@ -208,26 +204,15 @@ def _run(
     data = as_array(image, "image")
     if data.ndim == 0:
         raise InputError(f"The image is the single number {data}. Give an array.")
-    chosen, shape, camera = chosen_axes(image, axes), data.shape, pixels.detector
+    chosen, shape = chosen_axes(image, axes), data.shape
     line = find(image, "X")
     along_line = chosen[-1:] == [data.ndim - 1 if line is None else line]
     data = pixels.evened(data, job.part(job.stage, 0.0, 0.0))
     if not chosen:  # every sample stands alone
         data, chosen = data[..., None], [data.ndim]
     order = [axis for axis in range(data.ndim) if axis not in chosen] + chosen
-    # Above this level the variance of the counts is gain times their mean.
-    zero = camera.offset - camera.read_variance / camera.pixel_gain
-    lengths = isinstance(method, LikelihoodRun) and method.lengths
-    tiling = Tiled(
-        method,
-        len(chosen),
-        camera.pixel_gain,
-        zero,
-        convert_back=not lengths,
-        shares=not (isinstance(method, Auto) and len(chosen) > 2),
-        correlation=camera.line_correlation if along_line else (),
-        read=camera.read_variance / camera.pixel_gain**2,
-    )
+    correlation = pixels.detector.line_correlation if along_line else ()
+    tiling = Tiled(method, len(chosen), Units.of(pixels.detector), correlation)
     if is_lazy(data) if lazy is None else lazy:
         result = tiling.defer(data.transpose(order))
     else:

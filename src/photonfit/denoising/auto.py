@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,35 +9,45 @@ from photonfit.blocks import Job
 from photonfit.denoising import haar, series, wiener
 from photonfit.denoising.blend import blend, smoothest_axes
 from photonfit.denoising.haar import Plan, Singles
+from photonfit.denoising.tiles import Units
 
-LEVELS = 5
-CELL = 8
+_LEVELS, _LEVELS_OF_A_TRACE = 5, 7
+"""Of the Haar transform. Along a single axis, a level gathers fewer photons. Round choices."""
+_CELL = 8
+"""The side, in pixels, of the squares whose photons are counted to keep local totals."""
+_LEAST_DEPTH = 8
+"""Frames in a group of patches, if the pilot found the specimen still at all: half the group."""
 
 
-@dataclass(frozen=True)
 class Auto:
-    """A `tiles.Method`, for counts of whose variance `read` is read noise."""
+    """The `tiles.Method` that is the default."""
 
-    read: float = 0.0
+    gives_counts = True
 
-    def fit(self, pieces: Singles, job: Job) -> Plan:
-        return _pilot(pieces, None, job)[1]
+    def shares_parameters(self, ndim: int) -> bool:
+        """A series is split into sums and active boxes, which differ from tile to tile."""
+        return ndim < 3
 
-    def apply(self, counts: Singles, parameters: Plan | None, job: Job) -> Singles:
+    def fit(self, pieces: Singles, units: Units, job: Job) -> Plan:
+        _, plan = _pilot(pieces, None, job)
+        return plan
+
+    def apply(self, counts: Singles, units: Units, parameters: Plan | None, job: Job) -> Singles:
         if counts.ndim < 3 or min(counts.shape[-2:]) < wiener.SMALLEST:
             return _filtered(counts, job, parameters)
-        result = np.maximum(series.denoised(counts, _filtered, self.read, job), _floor(counts))
+        result = np.maximum(series.denoised(counts, _filtered, units.read, job), _floor(counts))
         for index in np.ndindex(counts.shape[:-2]):
             result[index] = _with_total(result[index], counts[index])
         return result
 
 
 def _floor(counts: Singles) -> np.float32:
-    """Beside a bright edge an estimate may undershoot, and no mean count is below zero."""
+    """The least that an estimate may be. Beside a bright edge it would undershoot zero."""
     return min(counts.min(), np.float32(0))
 
 
 def _filtered(counts: Singles, job: Job, plan: Plan | None = None) -> Singles:
+    """The Haar estimate, refined by groups of patches if the frame is large enough."""
     if counts.ndim < 2 or min(counts.shape[-2:]) < wiener.SMALLEST:
         pilots, _ = _pilot(counts[None], plan, job)
         return _with_total(np.maximum(pilots[0], _floor(counts)), counts)
@@ -54,7 +63,7 @@ def _filtered(counts: Singles, job: Job, plan: Plan | None = None) -> Singles:
 
 
 def _pilot(pieces: Singles, plan: Plan | None, job: Job) -> tuple[Singles, Plan]:
-    depth = [LEVELS + 2] if pieces.ndim == 2 else [LEVELS] * (pieces.ndim - 1)
+    depth = [_LEVELS_OF_A_TRACE] if pieces.ndim == 2 else [_LEVELS] * (pieces.ndim - 1)
     return haar.shrink(pieces, blend, depth, plan, job, smoothest_axes)
 
 
@@ -68,7 +77,7 @@ def _depth(leading: Sequence[int], plan: Plan) -> list[int]:
     for level in plan:
         for axis in level.axes:
             if axis <= len(leading):
-                depth[axis - 1] = min(max(2 * depth[axis - 1], 8), leading[axis - 1])
+                depth[axis - 1] = min(max(2 * depth[axis - 1], _LEAST_DEPTH), leading[axis - 1])
         if max(level.axes) > len(leading):
             break
     while math.prod(depth) > wiener.GROUP:
@@ -88,9 +97,8 @@ def _unbinned(data: Singles, shape: Sequence[int]) -> Singles:
     for axis in (-1, -2):
         place = np.arange(shape[axis])
         near, far = place // 2, place // 2 + 2 * (place % 2) - 1
-        data = 0.375 * data.take(near, axis, mode="clip") + 0.125 * data.take(
-            far, axis, mode="clip"
-        )
+        own, other = (data.take(index, axis, mode="clip") for index in (near, far))
+        data = 0.375 * own + 0.125 * other
     return data
 
 
@@ -111,11 +119,11 @@ def _with_local_totals(estimate: Singles, counts: Singles) -> Singles:
     size, shape = np.abs(estimate) + np.float32(1e-6), estimate.shape
     lost, held = counts - estimate, size
     for axis in (-2, -1):
-        edges = np.arange(0, shape[axis], CELL)
+        edges = np.arange(0, shape[axis], _CELL)
         lost, held = (np.add.reduceat(data, edges, axis) for data in (lost, held))
     factor = _blurred(lost / _blurred(held))
     for axis in (-1, -2):
-        factor = factor.take(np.arange(shape[axis]) // CELL, axis)
+        factor = factor.take(np.arange(shape[axis]) // _CELL, axis)
     return estimate + size * factor
 
 

@@ -23,6 +23,15 @@ RUN = 256
 USUAL = np.array([-0.37, 0.22, 0.03, -1.45, 0.68, 0.1, -0.69, 0.45, 0.0, -0.64, 0.7, -0.13])
 """Typical weights, from benchmarks/fit_denoise.py. A band with few coefficients cannot tell its
 own, and is drawn toward these."""
+_NEAR_SCALE, _COARSE_SCALE = 0.18, 0.15
+"""Of the gates' inputs, which are in standard deviations of pure noise. `USUAL` goes with them."""
+_KEPT = np.float32(12)
+"""A difference with y² beyond this many times its variance is hardly shrunk."""
+_ELONGATED = 8
+"""A plane with sides in this ratio is a kymograph, whose axes need not be alike. A round choice."""
+_CHANCE, _AS_SMOOTH = 4, 8
+"""Axes are split together unless their signal exceeds the least by so many standard deviations,
+plus so many times that least. Round choices."""
 ZERO, HALF, ONE = np.float32(0), np.float32(0.5), np.float32(1)
 
 
@@ -41,16 +50,18 @@ def smoothest_axes(sums: Singles, shifts: dict[int, int]) -> tuple[int, ...]:
 
     Summing along those first gathers photons before any detail has to be judged.
     """
-    if len(shifts) == 1 or (sums.ndim == 3 and max(sums.shape[1:]) < 8 * min(sums.shape[1:])):
+    if len(shifts) == 1 or (
+        sums.ndim == 3 and max(sums.shape[1:]) < _ELONGATED * min(sums.shape[1:])
+    ):
         return tuple(shifts)  # an ordinary picture, unlike a long kymograph
     noise = 2 * max(float(sums.mean(dtype=np.float64)), 1e-9)
     signal = {}
     for axis, shift in shifts.items():
         y = split(sums, axis, shift, True)
         signal[axis] = float(np.square(y, out=y).mean(dtype=np.float64)) / noise - 1
-    chance = 4 * math.sqrt((2 + 1 / noise) * math.prod(shifts.values()) / sums.size)
+    chance = _CHANCE * math.sqrt((2 + 1 / noise) * math.prod(shifts.values()) / sums.size)
     least = min(signal.values())
-    limit = least + 8 * max(least, 0) + chance
+    limit = least + _AS_SMOOTH * max(least, 0) + chance
     return tuple(axis for axis in shifts if signal[axis] <= limit)
 
 
@@ -65,12 +76,12 @@ def _surroundings(band: Band) -> tuple[Singles, Singles, Singles]:
     near, cells = own, 1
     for axis in range(1, slope.ndim):
         if slope.shape[axis] > (step := band.extent[axis]):
-            near, cells = _three(near, axis, step), 3 * cells
+            near, cells = _with_neighbours(near, axis, step), 3 * cells
             if not between_frames:  # the neighbours' shared change holds this very difference
-                coarse = _three(coarse, axis, step)
+                coarse = _with_neighbours(coarse, axis, step)
     near -= own
-    near *= np.float32(0.18 / math.sqrt(2 * cells))
-    coarse *= np.float32(0.15 / math.sqrt(2 if between_frames else 2 * cells))
+    near *= np.float32(_NEAR_SCALE / math.sqrt(2 * cells))
+    coarse *= np.float32(_COARSE_SCALE / math.sqrt(2 if between_frames else 2 * cells))
     return slope, near, coarse
 
 
@@ -97,18 +108,39 @@ def _shared_change(band: Band) -> Singles:
     change, total = band.y, size
     for axis, reach in itertools.product((band.y.ndim - 2, band.y.ndim - 1), (1, 3)):
         if size.shape[axis] > (step := reach * band.extent[axis]):
-            change, total = _three(change, axis, step), _three(total, axis, step)
+            change, total = (
+                _with_neighbours(change, axis, step),
+                _with_neighbours(total, axis, step),
+            )
     return np.asarray((change - band.y) * (9 * size / (np.abs(total - size) + 9)))
 
 
-def _three(data: Singles, axis: int, step: int) -> Singles:
+def _with_neighbours(data: Singles, axis: int, step: int) -> Singles:
     """Each sample plus those of its two neighbours at `step` that exist."""
-    total = np.empty_like(data)
-    head, tail = cut(axis, None, -step), cut(axis, step, None)
-    np.add(data[head], data[tail], out=total[head])
-    total[cut(axis, -step, None)] = data[cut(axis, -step, None)]
-    total[tail] += data[head]
-    return total
+    rows = np.ascontiguousarray(data).reshape(math.prod(data.shape[:axis]), -1)
+    total = np.empty_like(rows)
+    _add_neighbours(rows, step * math.prod(data.shape[axis + 1 :]), total)
+    return total.reshape(data.shape)
+
+
+@kernel
+def _add_neighbours(rows: Singles, step: int, out: Singles) -> None:
+    """`_with_neighbours` along the rows of a table, in one pass through memory."""
+    size = rows.shape[1]
+    ends = min(step, size - step)  # so many at each end have one neighbour
+    for n in range(len(rows)):
+        row, total = rows[n], out[n]
+        ahead, further = row[step:], row[2 * step :]
+        last, before_last, last_total = row[-ends:], row[size - ends - step :], total[-ends:]
+        for i in range(ends):
+            total[i] = row[i] + ahead[i]
+        for i in range(ends):
+            last_total[i] = last[i] + before_last[i]
+        middle, own = total[ends:], row[ends:]
+        for i in range(size - 2 * step):
+            middle[i] = own[i] + further[i] + row[i]
+        for i in range(2 * step - size):
+            middle[i] = own[i]
 
 
 def _fit(arrays: tuple[Singles, ...], independent: float) -> Singles:
@@ -132,8 +164,8 @@ def _excess(y: Singles, t: Singles, out: Singles) -> None:
 
 @kernel
 def _responses(y: np.float32, t: np.float32, slope: np.float32) -> tuple[np.float32, ...]:
-    """All fade for a difference far above the noise, which is therefore kept as it is."""
-    scale = np.float32(12) * (abs(t) + HALF)
+    """The three changes to a difference. All fade far above the noise, where it is kept."""
+    scale = _KEPT * (abs(t) + HALF)
     small = scale / (scale + y * y)
     small *= small
     return (
@@ -145,6 +177,7 @@ def _responses(y: np.float32, t: np.float32, slope: np.float32) -> tuple[np.floa
 
 @kernel
 def _gates(near: np.float32, coarse: np.float32) -> tuple[np.float32, ...]:
+    """One; how quiet the neighbours are; how quiet the coarser scale is; and both."""
     a, b = max(near + HALF, ZERO), max(coarse + HALF, ZERO)
     a, b = ONE / (ONE + a * a), ONE / (ONE + b * b)
     return ONE, a, b, a * b
@@ -167,7 +200,7 @@ def _apply(arrays: tuple[Singles, ...], w: Singles, out: Singles) -> None:
 def _normal_equations(
     arrays: tuple[Singles, ...], starts: NDArray[np.int64]
 ) -> tuple[Floats, Floats]:
-    """The risk of weights w is w·gram·w + 2·w·linear + a constant."""
+    """Sum the terms of the risk, which for weights w is w·gram·w + 2·w·linear + a constant."""
     y, t, slope, near, coarse = arrays
     gram, linear = np.zeros((RULES, RULES)), np.zeros(RULES)
     values = np.empty((3, RUN), np.float32)

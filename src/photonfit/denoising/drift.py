@@ -12,14 +12,14 @@ _SIDE, _SMALLEST = 256, 32
 """The drift is measured on a central square of at most and at least these sides."""
 _FINEST, _WIDEST = 1.0, 6.0
 """The σ, in pixels, between which structure is compared. Finer is noise, and wider is shading."""
-_STANDS = 0.05
+_NEGLIGIBLE = 0.05
 """Pixels. Smaller shifts blur nothing."""
-_WORTH = 25.0
+_LEAST_GAIN = 25.0
 """The χ² that aligning must gain for each frame. Aligning pure noise gains about 15."""
 
 
 def track(counts: Singles) -> Floats | None:
-    """How far each frame lies from the middle ones, along Y and X; None if the field stands."""
+    """How far each frame lies from the middle ones, along Y and X; None without a drift."""
     if min(counts.shape[-2:]) < _SMALLEST:
         return None
     rows, columns = (slice(max(n - _SIDE, 0) // 2, (n + _SIDE) // 2) for n in counts.shape[-2:])
@@ -36,7 +36,7 @@ def track(counts: Singles) -> Floats | None:
     for _ in range(2):
         others = (aligned * used).sum(axis=0) - aligned * used
         shifts = _peaks(fft.irfft2(spectra * others.conj(), (height, width)))
-        if np.abs(shifts).max() < _STANDS:
+        if np.abs(shifts).max() < _NEGLIGIBLE:
             return None
         down, along = (
             np.exp(1j * k * s[:, None, None]) for k, s in zip((ky, kx), shifts.T, strict=True)
@@ -46,7 +46,7 @@ def track(counts: Singles) -> Floats | None:
         np.square(np.abs(x.sum(axis=0)), dtype=float).sum() for x in (spectra, aligned)
     )
     noise = float(np.mean(np.maximum(frames.mean(axis=0), 0) * window**2)) * height * width
-    return shifts if 2 * (after - before) > _WORTH * count**2 * noise else None
+    return shifts if 2 * (after - before) > _LEAST_GAIN * count**2 * noise else None
 
 
 def summed(counts: Singles, shifts: Floats, reach: int) -> Singles:
@@ -86,7 +86,7 @@ def _taper(size: int) -> Floats:
 
 
 def _peaks(correlations: Singles) -> Floats:
-    """Where each is highest, between the pixels by a parabola. Half a frame away is no drift."""
+    """The signed shift at which each correlation peaks, between the pixels by a parabola."""
     count, *shape = correlations.shape
     at = np.unravel_index(correlations.reshape(count, -1).argmax(axis=1), shape)
     found = []

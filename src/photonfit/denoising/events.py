@@ -8,6 +8,7 @@ event's footprint, so it has its full height and nothing of it appears in anothe
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from photonfit.denoising.residual import CELL, CLIP, Blurred, Residual, noise_va
 from photonfit.inputs import Bools, Floats
 
 _DURATIONS = (1, 2, 4, 8)
+"""Frames that the scan sums. A longer change is left to the filter."""
 _FALSE_EVENTS = 0.1
 """The number that pure noise is meant to give in one series or tile."""
 _RISING = 0.9
@@ -70,25 +72,26 @@ class Event:
     gaussian: Floats
     sigma: float
     share: float
+    """How much of it is given back: less than one near the limit of detection."""
 
     def take(self, left: Singles, variance: Singles) -> None:
-        """Take it out of a residual."""
+        """Subtract the event from a residual, in place."""
         values, run = left[self.box], self.run
-        trace = np.tensordot(values, self.gaussian, 2)
-        image = np.tensordot(trace[run], values[run], 1)
-        scatter = np.tensordot(trace[run] ** 2 + 1e-12, variance[self.box][run], 1)
+        trace = np.einsum("tyx,yx->t", values, self.gaussian)
+        image = np.einsum("t,tyx->yx", trace[run], values[run])
+        scatter = np.einsum("t,tyx->yx", trace[run] ** 2 + 1e-12, variance[self.box][run])
         footprint = _footprint(image, scatter, self.gaussian, self.sigma)
         if (overlap := np.sum(footprint * self.gaussian)) > 0:
             values -= self.share * trace[:, None, None] * footprint / overlap
 
 
-def find(residual: Residual, read: float, job: Job, unrest: Singles | None = None) -> list[Event]:
-    """What is no noise in the residual, of whose variance `read` is read noise.
+def find(residual: Residual, read: float, job: Job, activity: Singles | None = None) -> list[Event]:
+    """List the events in a residual, of whose variance `read` is read noise.
 
-    `unrest` says where the estimate was filtered. Without it, only sudden events count.
+    `activity` says where the estimate was filtered. Without it, only sudden events count.
     """
     size, left, found = residual.values.size, residual.values.copy(), []
-    scans = job.map(lambda blurred: [*_scan(blurred, unrest, size)], residual.blurred)
+    scans = job.map(lambda blurred: [*_scan(blurred, activity, size)], residual.blurred)
     for number, peak in enumerate(sorted((x for scan in scans for x in scan), reverse=True)):
         if (event := _matched(peak, left, residual.variance, read)).share > 0:
             event.take(left, residual.variance)
@@ -98,8 +101,8 @@ def find(residual: Residual, read: float, job: Job, unrest: Singles | None = Non
     return found
 
 
-def light(found: Sequence[Event], counts: Singles, estimate: Singles) -> Singles:
-    """What the counts have of these events, beyond the estimate."""
+def photons(found: Sequence[Event], counts: Singles, estimate: Singles) -> Singles:
+    """The photons of these events that the estimate lacks, in each sample."""
     left, variance = counts - estimate, noise_variance(estimate)
     for event in found:
         event.take(left, variance)
@@ -112,13 +115,14 @@ def _limit(size: float, sigma: float, rises: bool = True) -> float:
     return -float(special.ndtri(chance / (_TRIALS * max(size / sigma**2, 1))))
 
 
-def _scan(blurred: Blurred, unrest: Singles | None, size: int) -> Iterator[Candidate]:
+def _scan(blurred: Blurred, activity: Singles | None, size: int) -> Iterator[Candidate]:
+    """The peaks of one blur that may be events, over runs of each duration."""
     total = blurred.z
 
-    def unrest_at(index: tuple[np.ndarray, ...]) -> Singles:
-        if unrest is None:
+    def activity_at(index: tuple[np.ndarray, ...]) -> Singles:
+        if activity is None:
             return np.zeros(len(index[0]), np.float32)
-        return np.asarray(unrest[(*index[:-2], *(i * blurred.step // CELL for i in index[-2:]))])
+        return np.asarray(activity[(*index[:-2], *(i * blurred.step // CELL for i in index[-2:]))])
 
     for duration in (d for d in _DURATIONS if d == 1 or 2 * d <= len(blurred.z)):
         if duration > 1:
@@ -126,21 +130,21 @@ def _scan(blurred: Blurred, unrest: Singles | None, size: int) -> Iterator[Candi
         flat, root = total.reshape(-1), math.sqrt(duration)
         least = _limit(size / duration, blurred.sigma) - _SCAN_LOSS
         some = np.arange(0, flat.size, flat.size // _SAMPLES | 1)
-        share, lit = unrest_at(np.unravel_index(some, total.shape)), blurred.variance.flat[some]
+        share, lit = activity_at(np.unravel_index(some, total.shape)), blurred.variance.flat[some]
         energy = np.minimum(np.square(flat[some] / root), CLIP)
         weights = np.stack([1 - share, share]) * (lit / (lit + 0.5))
         spreads = np.sqrt((weights @ energy + _FEW) / (weights.sum(axis=1) + _FEW))
         spreads = np.maximum(spreads, _LEAST_SPREAD)
-        if unrest is None and spreads[0] > _BUSY:
+        if activity is None and spreads[0] > _BUSY:
             return
         at = np.flatnonzero(np.abs(flat) > np.float32(least * root * spreads.min()))
         for stride in np.cumprod([1, *total.shape[:0:-1]]):
             before, after = (np.abs(flat.take(at + way, mode="clip")) for way in (-stride, stride))
             at = at[np.abs(flat[at]) >= np.maximum(before, after)]
         index = np.unravel_index(
-            at if unrest is not None else _sudden(total, at, duration), total.shape
+            at if activity is not None else _sudden(total, at, duration), total.shape
         )
-        spread = np.interp(unrest_at(index), [0, 1], spreads)
+        spread = np.interp(activity_at(index), [0, 1], spreads)
         for z, own, t, *plane, y, x in zip(
             np.abs(total[index]) / root / spread, spread, *index, strict=True
         ):
@@ -173,31 +177,38 @@ def _matched(found: Candidate, left: Singles, variance: Singles, read: float) ->
     square = [slice(max(i - reach, 0), i + reach + 1) for i in found.centre]
     box: tuple[slice | int, ...] = (frames, *found.plane, *square)
     values, noise = left[box], variance[box]
-    # Gaussians along Y and X, by width, offset and pixel; then sums by frame, width and offsets.
     down, along = (
-        np.exp(
-            -0.5
-            * np.square(
-                ((np.arange(n) + part.start - i) / found.sigma - _OFFSETS[:, None])
-                / _WIDTHS[:, None, None]
-            )
-        )
+        _gaussians(n, i - part.start, found.sigma)
         for n, part, i in zip(values.shape[1:], square, found.centre, strict=True)
     )
+    # By frame, width, offset along Y and offset along X.
     sums, variances = (down**p @ x[:, None] @ along.mT**p for x, p in ((values, 1), (noise, 2)))
-    firsts, lasts = np.triu_indices(len(values))
-    runs = (firsts[:, None] <= np.arange(len(values))) & (np.arange(len(values)) <= lasts[:, None])
-    runs = runs[(found.duration // 2 <= lasts - firsts) & (lasts - firsts < 2 * found.duration)]
-    z = np.tensordot(runs, sums, 1) / np.sqrt(np.tensordot(runs, variances, 1))
+    runs = _runs(len(values), found.duration)
+    z = runs @ sums.reshape(len(sums), -1) / np.sqrt(runs @ variances.reshape(len(sums), -1))
+    z = z.reshape(len(runs), *sums.shape[1:])
     number, width, y, x = best = np.unravel_index(np.abs(z).argmax(), z.shape)
     gaussian, run = np.outer(down[width, y], along[width, x]), runs[number]
     sigma, level = found.sigma * _WIDTHS[width], noise[run].sum(axis=0)
     skew = np.sum(gaussian**3 * np.maximum(level - read * run.sum(), level / 10))
-    photons = np.sum(gaussian**2 * level) ** 3 / skew**2
-    clarity = _poisson_z(z[best] / found.spread, photons) - _limit(
-        left.size / run.sum(), sigma, z[best] > 0
-    )
-    return Event(box, run, gaussian, sigma, min(1 + clarity / _RAMP, 1))
+    effective_count = np.sum(gaussian**2 * level) ** 3 / skew**2
+    limit = _limit(left.size / run.sum(), sigma, z[best] > 0)
+    excess = _poisson_z(z[best] / found.spread, effective_count) - limit
+    return Event(box, run, gaussian, sigma, min(1 + excess / _RAMP, 1))
+
+
+@lru_cache(maxsize=1024)
+def _gaussians(size: int, centre: int, sigma: float) -> Floats:
+    """The profiles that are tried along one axis, by width, offset and pixel."""
+    distance = ((np.arange(size) - centre) / sigma - _OFFSETS[:, None]) / _WIDTHS[:, None, None]
+    return np.asarray(np.exp(-0.5 * np.square(distance)))
+
+
+@cache
+def _runs(frames: int, duration: int) -> Bools:
+    """Every run of frames that lasts from about half to twice this duration, as a row."""
+    firsts, lasts = np.triu_indices(frames)
+    runs = (firsts[:, None] <= np.arange(frames)) & (np.arange(frames) <= lasts[:, None])
+    return np.asarray(runs[(duration // 2 <= lasts - firsts) & (lasts - firsts < 2 * duration)])
 
 
 def _footprint(image: Floats, variance: Floats, gaussian: Floats, sigma: float) -> Floats:
@@ -207,9 +218,10 @@ def _footprint(image: Floats, variance: Floats, gaussian: Floats, sigma: float) 
     variance. The rest is smoothed, and kept as far as it is above the noise, after James and Stein.
     """
     window = np.minimum(8 * gaussian, 1)  # whole out to two σ
-    contrast = variance / np.average(variance, weights=window) - 1
+    weights = window / window.sum()
+    contrast = variance / np.vdot(weights, variance) - 1
     # A specimen with hardly any contrast there would only lend the event its noise.
-    lit = [window, window * contrast] * bool(np.average(contrast**2, weights=window) > _FLAT**2)
+    lit = [window, window * contrast] * bool(np.vdot(weights, contrast**2) > _FLAT**2)
     shapes = np.stack([gaussian, *lit], axis=-1).reshape(image.size, -1)
     fitted = (shapes @ np.linalg.lstsq(shapes, image.ravel())[0]).reshape(image.shape)
     rest = window * ndimage.gaussian_filter(image - fitted, sigma / 2)

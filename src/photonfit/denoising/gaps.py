@@ -1,14 +1,13 @@
 """Stand-ins for missing samples, so that they neither spread nor darken their neighbours."""
 
 import numpy as np
+from scipy.ndimage import uniform_filter
 
 from photonfit.denoising.haar import Singles
 
 
 def filled(counts: Singles) -> Singles:
     """Each NaN becomes the mean of the known samples in the smallest box that has some."""
-    from scipy.ndimage import uniform_filter
-
     missing = np.isnan(counts)
     result = np.where(missing, np.float32(0), counts)
     known, values = (~missing).astype(np.float32), result.copy()
@@ -24,7 +23,7 @@ def filled(counts: Singles) -> Singles:
 
 
 def filled_with_noise(counts: Singles) -> Singles:
-    """For fitting parameters: the risk estimate would take a smooth patch for shrinkable."""
+    """`filled`, plus photon noise: a patch without noise would mislead the risk estimate."""
     missing = np.isnan(counts)
     if not missing.any():
         return counts

@@ -26,7 +26,7 @@ class Whitening:
 
     @classmethod
     def of(cls, counts: Singles, correlation: tuple[float, ...], read: float) -> "Whitening":
-        """For counts whose variance is their mean, `read` of it being read noise."""
+        """The filter for counts whose variance is their mean, `read` of it being read noise."""
         size, lags = counts.shape[-1], np.arange(1, len(correlation) + 1)
         cosines = np.cos(np.pi / size * np.outer(np.arange(size), lags))
         photon = np.maximum(1 + 2 * cosines @ correlation, _LEAST_POWER)
@@ -36,7 +36,7 @@ class Whitening:
         return cls(np.sqrt(power, dtype=np.float32), np.float32(slope), np.float32(floor))
 
     def forward(self, counts: Singles) -> Singles:
-        """Again counts whose variance is their mean."""
+        """Whiten, and rescale so that the variance is again the mean."""
         white = fft.idct(fft.dct(counts) / self.response)
         return np.asarray((white + self.floor / self.slope) / self.slope)
 

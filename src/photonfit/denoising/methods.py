@@ -11,9 +11,15 @@ from photonfit.blocks import Job
 from photonfit.denoising import haar, rules, scales
 from photonfit.denoising.haar import Plan, Singles
 from photonfit.denoising.likelihood import local_likelihood
+from photonfit.denoising.tiles import Units
 from photonfit.denoising.windows import LENGTHS, windows
 from photonfit.errors import InputError
 from photonfit.inputs import number, one_of
+
+_LEVELS, _LEVELS_OF_A_TRACE = 3, 5
+"""Of the Haar transform. Along a single axis, a level gathers fewer photons. Round choices."""
+_ROUNDING = 1e-3
+"""Photons. Levels this near to zero, or for Bernoulli noise to one, are taken for those."""
 
 
 @dataclass(frozen=True)
@@ -122,17 +128,24 @@ class SkellamRun:
     """The `tiles.Method` of `Skellam`."""
 
     options: Skellam
+    gives_counts = True
 
-    def fit(self, pieces: Singles, job: Job) -> Plan:
-        return self._shrink(pieces, None, job)[1]
+    def shares_parameters(self, ndim: int) -> bool:
+        return True
 
-    def apply(self, counts: Singles, parameters: Plan | None, job: Job) -> Singles:
-        return self._shrink(counts[None], parameters, job)[0].reshape(counts.shape)
+    def fit(self, pieces: Singles, units: Units, job: Job) -> Plan:
+        _, plan = self._shrink(pieces, None, job)
+        return plan
+
+    def apply(self, counts: Singles, units: Units, parameters: Plan | None, job: Job) -> Singles:
+        estimate, _ = self._shrink(counts[None], parameters, job)
+        return estimate.reshape(counts.shape)
 
     def _shrink(self, pieces: Singles, plan: Plan | None, job: Job) -> tuple[Singles, Plan]:
         options, ndim = self.options, pieces.ndim - 1
         rule = partial(rules.shrink_band, options.rule, options.tuning, options.prior)
-        return haar.shrink(pieces, rule, [5 if ndim == 1 else 3] * ndim, plan, job)
+        depth = [_LEVELS_OF_A_TRACE] if ndim == 1 else [_LEVELS] * ndim
+        return haar.shrink(pieces, rule, depth, plan, job)
 
 
 @dataclass(frozen=True)
@@ -140,35 +153,43 @@ class LikelihoodRun:
     """The `tiles.Method` of `LocalLikelihood`. Its parameters are a weight and the thresholds."""
 
     options: LocalLikelihood
-    gain: float
-    lengths: bool = False
-    """Give the chosen windows' lengths in place of the estimate."""
+    gives_counts: bool = True
+    """False gives the chosen windows' lengths in place of the estimate."""
 
-    def fit(self, pieces: Singles, job: Job) -> tuple[float, Sequence[float]]:
+    def shares_parameters(self, ndim: int) -> bool:
+        return True
+
+    def fit(self, pieces: Singles, units: Units, job: Job) -> tuple[float, Sequence[float]]:
         noise, sigma, thresholds = self.options.noise, self.options.sigma, self.options.thresholds
         weight = 1.0
         if noise == "gaussian":
-            weight = (sigma / self.gain if sigma else _deviation(pieces)) ** -2
+            weight = (sigma / units.gain if sigma else _deviation(pieces)) ** -2
         usual = noise == "poisson" or (noise, self.options.windows) == ("gaussian", "line")
         if thresholds == "published" or (thresholds is None and usual):
             return weight, scales.PUBLISHED[noise]
         if thresholds is not None and not isinstance(thresholds, str):
             return weight, thresholds
-        level = min(max(float(pieces.mean()), 1e-3), 1 - 1e-3 if noise == "bernoulli" else 1e9)
+        level = min(
+            max(float(pieces.mean()), _ROUNDING), 1 - _ROUNDING if noise == "bernoulli" else 1e9
+        )
         sizes = windows(pieces.ndim - 1, self.options.windows)[1].sizes
         return weight, scales.simulated_thresholds(sizes, noise, level)
 
     def apply(
-        self, counts: Singles, parameters: tuple[float, Sequence[float]] | None, job: Job
+        self,
+        counts: Singles,
+        units: Units,
+        parameters: tuple[float, Sequence[float]] | None,
+        job: Job,
     ) -> Singles:
         options = self.options
-        if options.noise == "bernoulli" and not -1e-3 <= counts.min() <= counts.max() <= 1.001:
+        if options.noise == "bernoulli" and np.abs(counts - 0.5).max() > 0.5 + _ROUNDING:
             raise InputError(
                 f"Bernoulli noise needs zeros and ones, but the image spans {counts.min():g} to "
                 f"{counts.max():g} photons. Use noise='poisson' for counts."
             )
-        weight, thresholds = parameters or self.fit(counts[None], job)
-        return local_likelihood(
+        weight, thresholds = parameters or self.fit(counts[None], units, job)
+        estimate, lengths = local_likelihood(
             counts,
             np.full_like(counts, weight),
             job,
@@ -177,11 +198,12 @@ class LikelihoodRun:
             shape=options.windows,
             fusion=options.fusion,
             median=options.median,
-        )[self.lengths]
+        )
+        return estimate if self.gives_counts else lengths
 
 
 def _deviation(pieces: Singles) -> float:
-    """From the median size of the finest differences, which edges hardly move."""
+    """The noise's σ, from the median size of the finest differences, which edges hardly move."""
     axes = [axis for axis in range(1, pieces.ndim) if pieces.shape[axis] > 1][-2:]
     for axis in axes:
         pieces = np.diff(pieces, axis=axis)

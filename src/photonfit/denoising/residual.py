@@ -16,7 +16,7 @@ _BINOMIAL = np.array([1, 4, 6, 4, 1]) / 16
 _LEAST_VARIANCE = np.float32(0.01)
 """An estimate of no light must not make one photon infinitely significant."""
 CELL = 4
-"""The side, in pixels, of the cells of `unrest`."""
+"""The side, in pixels, of the cells of `activity`."""
 _FRAMES, _CELLS = 17, (3, 3, 5)
 """The windows in which the three finest blurs are looked at together."""
 CLIP = np.float32(9)
@@ -52,21 +52,21 @@ class Residual:
 
     @classmethod
     def of(cls, counts: Singles, estimate: Singles, job: Job) -> "Residual":
-        """Of a series whose last two axes are a plane."""
+        """Subtract and blur. The last two axes of the series are a plane."""
         values, variance = counts - estimate, noise_variance(estimate)
         height, width = counts.shape[-2:]
         blurred, shares = [], zip(_noise_shares(height), _noise_shares(width), strict=True)
-        pair = np.reshape(values, (-1, height, width)), np.reshape(variance, (-1, height, width))
+        mean, noise = (np.reshape(x, (-1, height, width)) for x in (values, variance))
         for level, (down, along) in enumerate(shares):
             step, stride = 2**level, min(2**level, 2)
             shape = (*counts.shape[:-2], -(-height // step), -(-width // step))
-            pair = _blurred(pair[0], stride, job), _blurred(pair[1], stride, job)
-            z = pair[0] / np.sqrt(pair[1] * np.outer(down, along))
-            blurred.append(Blurred(z.reshape(shape), pair[1].reshape(shape), step))
+            mean, noise = _blurred(mean, stride, job), _blurred(noise, stride, job)
+            z = mean / np.sqrt(noise * np.outer(down, along))
+            blurred.append(Blurred(z.reshape(shape), noise.reshape(shape), step))
         return cls(values, variance, blurred)
 
-    def unrest(self) -> Singles:
-        """For each cell, from 0 where only noise is left to 1 where the specimen keeps changing."""
+    def activity(self) -> Singles:
+        """Rate each cell, from 0 where only noise is left to 1 where change goes on."""
         shape, found = self.values.shape, []
         frames, planes = min(shape[0], _FRAMES), [1] * (len(shape) - 3)
         for blurred, side in zip(self.blurred, _CELLS, strict=False):
@@ -85,7 +85,7 @@ class Residual:
 
 
 def noise_variance(estimate: Singles) -> Singles:
-    """Of counts with this mean."""
+    """The variance of counts with this mean."""
     return np.maximum(estimate, 0) + _LEAST_VARIANCE
 
 
@@ -112,7 +112,7 @@ def _blurred(planes: Singles, stride: int, job: Job) -> Singles:
 
 @kernel
 def _blur(planes: Singles, out: Singles) -> None:
-    """By `_BINOMIAL` along both axes, with nothing beyond the edges."""
+    """Blur by `_BINOMIAL` along both axes, with nothing beyond the edges."""
     count, height, width = planes.shape
     line, zeros = np.zeros(width + 4, np.float32), np.zeros(width, np.float32)
     four, six, scale = np.float32(4), np.float32(6), np.float32(1 / 256)
@@ -131,7 +131,7 @@ def _blur(planes: Singles, out: Singles) -> None:
 
 @kernel
 def _cell_means(z: Singles, side: int) -> Singles:
-    """Of z², clipped, in squares of this side."""
+    """The means of z², clipped, in squares of this side."""
     count, height, width = z.shape
     means = np.empty((count, -(-height // side), -(-width // side)), np.float32)
     line = np.empty(width, np.float32)

@@ -61,7 +61,7 @@ def shrink_band(
 
 
 def _fit(rule: str, tuning: str, prior: str, band: Band) -> tuple[float, float]:
-    """σx and the mean sum."""
+    """Fit a band: the deviation σx of its signal, and its mean sum."""
     level = max(float(band.t.mean(dtype=np.float64)), 1e-6)
     noise = math.sqrt(level)
     if tuning == "moments":

@@ -15,21 +15,21 @@ from photonfit.denoising.steady import steady
 Filter: TypeAlias = Callable[[Singles, Job], Singles]
 
 _WORTH_FILTERING = 0.6
-"""A patch whose unrest stays below this is left to the sums."""
+"""A region whose activity stays below this is left to the sums."""
 _MARGIN = 4
-"""Frames, planes and cells around a patch that the filter sees too."""
+"""Frames, planes and cells around such a region that the filter sees too."""
 
 
 def denoised(
-    counts: Singles, filtered: Filter, read: float, job: Job, drifts: bool = True
+    counts: Singles, filtered: Filter, read: float, job: Job, may_drift: bool = True
 ) -> Singles:
-    """`filtered` denoises any array by itself. It is run only where the specimen changes.
+    """Denoise a series: sum it, filter it where it changes, and give clear events back.
 
-    `read` of the counts' variance is read noise.
+    `filtered` denoises any array by itself. `read` of the counts' variance is read noise.
     """
     if counts.ndim < 3:
         return filtered(counts, job)
-    shifts = drift.track(counts) if drifts else None
+    shifts = drift.track(counts) if may_drift else None
 
     def part(start: float, stop: float) -> Job:
         return job.part(job.stage, start, stop)
@@ -42,10 +42,10 @@ def denoised(
     if found := events.find(residual, read, part(0.1, 0.15)):
         del residual
         # In the sums, they have lifted the frames around them.
-        estimate = still(counts - events.light(found, counts, estimate), part(0.15, 0.3))
-        sudden = events.light(found, counts, estimate)
+        estimate = still(counts - events.photons(found, counts, estimate), part(0.15, 0.3))
+        sudden = events.photons(found, counts, estimate)
         residual = Residual.of(counts := counts - sudden, estimate, part(0.3, 0.3))
-    unrest, boxes = _restless(residual.unrest())
+    activity, boxes = _active_boxes(residual.activity())
     if boxes:
         del residual
         for number, (box, share) in enumerate(boxes):
@@ -56,25 +56,27 @@ def denoised(
             height, width = change.shape[-2:]
             estimate[box] += change * share.repeat(CELL, -1).repeat(CELL, -2)[..., :height, :width]
         residual = Residual.of(counts, estimate, part(0.95, 0.95))
-    if found := events.find(residual, read, part(0.95, 1.0), unrest):
-        estimate += events.light(found, counts, estimate)
+    if found := events.find(residual, read, part(0.95, 1.0), activity):
+        estimate += events.photons(found, counts, estimate)
     return np.asarray(estimate + sudden)
 
 
-def _restless(unrest: Singles) -> tuple[Singles, list[tuple[Box, Singles]]]:
-    """The unrest that is acted on, and a box of samples around each patch with its share of it."""
-    patches, count = ndimage.label(unrest > 0)
-    worth = np.bincount(patches[unrest > _WORTH_FILTERING], minlength=count + 1) > 0
-    unrest, whole = unrest * worth[patches], [slice(0, n) for n in unrest.shape]
+def _active_boxes(activity: Singles) -> tuple[Singles, list[tuple[Box, Singles]]]:
+    """The activity that is acted on, and a box around each active region with its part of it."""
+    regions, count = ndimage.label(activity > 0)
+    worth = np.bincount(regions[activity > _WORTH_FILTERING], minlength=count + 1) > 0
+    activity, whole = activity * worth[regions], [slice(0, n) for n in activity.shape]
     boxes = [
         ([slice(max(x.start - _MARGIN, 0), x.stop + _MARGIN) for x in box], number)
-        for number, box in enumerate(ndimage.find_objects(patches), 1)
+        for number, box in enumerate(ndimage.find_objects(regions), 1)
         if worth[number]
     ]
-    shares = [(box, unrest[*box] * (patches[*box] == number)) for box, number in boxes]
-    if sum(share.size for _, share in shares) > unrest.size / 2:  # a larger box is filtered better
-        shares = [(whole, unrest)]
-    return unrest, [
+    shares = [(box, activity[*box] * (regions[*box] == number)) for box, number in boxes]
+    if (
+        sum(share.size for _, share in shares) > activity.size / 2
+    ):  # a larger box is filtered better
+        shares = [(whole, activity)]
+    return activity, [
         ((*box[:-2], *(slice(CELL * x.start, CELL * x.stop) for x in box[-2:])), share)
         for box, share in shares
     ]

@@ -12,7 +12,7 @@ from photonfit.inputs import Floats
 _FRAMES = 24
 """So many are added into one sum. More follow uneven bleaching worse, and fewer a drift."""
 _KERNEL_REACH = 3
-"""Of the interpolation, and of rounding a shift."""
+"""Pixels that the interpolation and the rounding of a shift reach beyond that shift."""
 _FAINT = 30.0
 """With less contrast than this χ², a frame's change is taken to be one of level."""
 
@@ -20,7 +20,10 @@ _FAINT = 30.0
 def steady(
     counts: Singles, shifts: Floats | None, denoise: Callable[[Singles], Singles]
 ) -> Singles:
-    """`denoise` gets the sum of a short series, and of a long one a shorter series of sums."""
+    """Estimate every frame from denoised sums of frames.
+
+    `denoise` gets the sum of a short series, and of a long one a shorter series of sums.
+    """
     parts = max(round(len(counts) / _FRAMES), 1)
     edges = np.linspace(0, len(counts), parts + 1).round().astype(int)
     reach = 0 if shifts is None else int(np.abs(shifts).max()) + _KERNEL_REACH
@@ -46,7 +49,7 @@ def steady(
 
 
 def _lit_like(frame: Singles, counts: Singles) -> Singles:
-    """With the level and the contrast that fit the counts, by least squares weighted for noise."""
+    """The frame with the level and contrast that fit the counts, by weighted least squares."""
     level, left = frame.mean(dtype=np.float64), counts - frame
     contrast = frame - np.float32(level)
     weights = contrast / (np.abs(frame) + np.float32(abs(level) / 2 + 1e-3))

@@ -16,12 +16,13 @@ from photonfit.blocks import Box, Job, Slabs, load
 from photonfit.denoising import gaps
 from photonfit.denoising.haar import Singles
 from photonfit.denoising.line import Whitening
+from photonfit.detector import Detector
 from photonfit.errors import InputError
 from photonfit.inputs import Array
 from photonfit.tiles import Tile, Tiling, batch_sizes
 
 TILE = 6_000_000
-"""The most samples that are worked on at once."""
+"""The most samples that are worked on at once, which takes about half a gigabyte."""
 SMALL = 2**18
 """Images up to this size are shared among the threads whole."""
 PIECE, PIECES = 400_000, 6
@@ -31,33 +32,53 @@ HALOS = {1: (1024,), 2: (64, 64), 3: (8, 24, 24), 4: (4, 4, 16, 16)}
 LARGEST = 1e12
 """Photons in a sample. Squared sums of more would overflow single precision."""
 _MOST_TILES = 4
-"""At once. Each needs about half a gigabyte."""
+"""Worked on side by side, so that many cores do not exhaust the memory."""
 _MOST_IMAGES = 32
-"""In one block. Even a tiny image costs a few milliseconds."""
+"""In one block, so that a cancel is soon heard. Even a tiny image costs a few milliseconds."""
+
+
+@dataclass(frozen=True)
+class Units:
+    """Data is gain · counts + zero, where the counts' variance equals their mean."""
+
+    gain: float
+    zero: float
+    read: float
+    """The part of that variance which is read noise."""
+
+    @classmethod
+    def of(cls, detector: Detector) -> "Units":
+        """The units in which this detector's noise is like Poisson noise."""
+        gain, variance = detector.pixel_gain, detector.read_variance
+        return cls(gain, detector.offset - variance / gain, variance / gain**2)
 
 
 class Method(Protocol):
-    def fit(self, pieces: Singles, job: Job) -> Any:
+    """A way to denoise counts, whose parameters can be fitted once for all tiles."""
+
+    @property
+    def gives_counts(self) -> bool:
+        """Whether `apply` returns counts, which are then converted to the data's units."""
+
+    def shares_parameters(self, ndim: int) -> bool:
+        """Whether all tiles of an image with so many axes get one set, or each fits its own."""
+
+    def fit(self, pieces: Singles, units: Units, job: Job) -> Any:
         """Parameters for an image, from equal pieces of it that are stacked along axis 0."""
 
-    def apply(self, counts: Singles, parameters: Any, job: Job) -> Singles:
+    def apply(self, counts: Singles, units: Units, parameters: Any, job: Job) -> Singles:
         """The denoised counts. Without parameters, they are fitted to these counts."""
 
 
 @dataclass(frozen=True)
 class Tiled:
-    """A method at work on the last `ndim` axes of data that holds gain · counts + zero."""
+    """A method at work on the last `ndim` axes of data."""
 
     method: Method
     ndim: int
-    gain: float
-    zero: float
-    convert_back: bool = True
-    shares: bool = True
-    """Whether all tiles get one set of parameters. Otherwise each fits its own."""
-    correlation: tuple[float, ...] = ()
-    read: float = 0.0
-    """The correlation of the photon noise along the last axis, and the counts' read variance."""
+    units: Units
+    correlation: tuple[float, ...]
+    """Of the photon noise along the last axis."""
 
     def compute(self, data: Array, job: Job) -> Singles:
         """The result in memory. Lazy data is read a tile at a time."""
@@ -71,7 +92,7 @@ class Tiled:
             job.map(work, list(self._tiling(data.shape)))
             return result
         tiles = Tiling(_cores(shape), HALOS[self.ndim])
-        shared = self.shares and len(tiles) > 1
+        shared = self.method.shares_parameters(self.ndim) and len(tiles) > 1
         count, begun = math.prod(outer), shared / (len(tiles) + 1)
         for number, index in enumerate(np.ndindex(outer)):
             parameters, own = None, job.part(job.stage, number / count, (number + 1) / count)
@@ -86,7 +107,7 @@ class Tiled:
         import dask.array as da
 
         split, shape = data.ndim - self.ndim, data.shape[-self.ndim :]
-        if math.prod(shape) <= TILE or not self.shares:
+        if math.prod(shape) <= TILE or not self.method.shares_parameters(self.ndim):
             return self._tiling(data.shape).deferred(self._block, data, None)
         whole = (1,) * split + (-1,) * self.ndim
         pieces = [da.asarray(data[(..., *piece)]).rechunk(whole) for piece in _pieces(shape)]
@@ -111,7 +132,7 @@ class Tiled:
         out: Singles,
         job: Job,
     ) -> None:
-        """Parts of the work on a tile are serial, so a few tiles are worked on side by side."""
+        """Fill `out`, a few tiles side by side, since parts of the work on one are serial."""
 
         def work(tile: Tile, job: Job) -> None:
             out[tile.place] = self._tile(slabs[(*index, *tile.window)], parameters, job)[tile.kept]
@@ -124,7 +145,7 @@ class Tiled:
         replace(job, workers=at_once).map(lambda tile: work(tile, each), list(tiles))
 
     def _tiling(self, shape: Sequence[int]) -> Tiling:
-        """Several small images make one block."""
+        """The blocks of work: tiles of a large image, or several small images together."""
         outer, image = shape[: -self.ndim], shape[-self.ndim :]
         sizes = batch_sizes(outer, min(SMALL // math.prod(image), _MOST_IMAGES))
         return Tiling(_cores(image), HALOS[self.ndim]).repeated(outer, sizes)
@@ -136,24 +157,25 @@ class Tiled:
         return result
 
     def _fit_boxed(self, pieces: NDArray[Any]) -> NDArray[np.object_]:
+        """The parameters inside an array of one object, which dask can hand to every block."""
         box = np.empty((1,) * (pieces.ndim - 1), object)
         box[(0,) * box.ndim] = self._fit(pieces.reshape(pieces.shape[-self.ndim - 1 :]), Job())
         return box
 
     def _fit(self, pieces: NDArray[Any], job: Job) -> Any:
         counts = np.stack([*map(gaps.filled_with_noise, self._counts(pieces))])
-        return self.method.fit(self._whitened(counts)[0], job)
+        return self.method.fit(self._whitened(counts)[0], self.units, job)
 
     def _whitened(self, counts: Singles) -> tuple[Singles, Whitening | None]:
         if not self.correlation:
             return counts, None
-        whitening = Whitening.of(counts, self.correlation, self.read)
+        whitening = Whitening.of(counts, self.correlation, self.units.read)
         return whitening.forward(counts), whitening
 
     def _tile(self, tile: NDArray[Any], parameters: Any, job: Job) -> Singles:
         counts = self._counts(tile)
         missing = np.isnan(counts)
-        if not self.shares:
+        if not self.method.shares_parameters(self.ndim):
             counts = gaps.filled_with_noise(counts)
         elif missing.any():
             if parameters is None:
@@ -161,17 +183,17 @@ class Tiled:
                 job = job.part(job.stage, 0.3, 1.0)
             counts = gaps.filled(counts)
         counts, whitening = self._whitened(counts)
-        result = self.method.apply(counts, parameters, job)
-        if self.convert_back:
+        result = self.method.apply(counts, self.units, parameters, job)
+        if self.method.gives_counts:
             result = result if whitening is None else whitening.back(result)
-            result = (result * np.float64(self.gain) + self.zero).astype(np.float32)
+            result = (result * np.float64(self.units.gain) + self.units.zero).astype(np.float32)
         result[missing] = tile[missing]
         return result
 
     def _counts(self, data: NDArray[Any]) -> Singles:
         """Numbers whose variance equals their mean; NaN for what is not finite."""
-        counts: NDArray[Any] = np.subtract(data, self.zero, dtype=np.float64, order="C")
-        counts /= self.gain
+        counts: NDArray[Any] = np.subtract(data, self.units.zero, dtype=np.float64, order="C")
+        counts /= self.units.gain
         if (wild := np.abs(counts) > LARGEST).any():
             if (finite := counts[wild & np.isfinite(counts)]).size:
                 raise InputError(

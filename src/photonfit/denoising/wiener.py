@@ -9,21 +9,20 @@ counts stay unbiased and negative ones need no clipping.
 import itertools
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from photonfit.blocks import Job, kernel, spans
 from photonfit.denoising.haar import Singles
-
-Indices: TypeAlias = NDArray[np.int64]
+from photonfit.inputs import Floats, Indices
 
 PATCH = 8
 SMALLEST = 2 * PATCH
 """A smaller frame has too few patches to choose from."""
 STEP = 5
+"""Pixels between the patches that each get a group. Six costs about 0.1 dB."""
 GROUP = 16
+"""Patches that are filtered together."""
 SEARCH = 24
 """Like patches are sought in a square of this side."""
 ROWS = 12
@@ -31,7 +30,7 @@ ROWS = 12
 TAPER = np.kaiser(PATCH, 3.0).astype(np.float32)
 
 
-def _cosines(size: int) -> NDArray[np.float64]:
+def _cosines(size: int) -> Floats:
     """The orthonormal discrete cosine transform."""
     basis = np.cos(np.pi / size * np.outer(np.arange(size), np.arange(size) + 0.5))
     return np.asarray(basis / np.linalg.norm(basis, axis=1, keepdims=True))
@@ -75,7 +74,7 @@ def refine(counts: Singles, pilot: Singles, depth: Sequence[int], job: Job) -> S
 
 
 def _starts(length: int, size: int, step: int) -> Indices:
-    return np.append(np.arange(0, length - size, step), length - size).astype(np.int64)
+    return np.append(np.arange(0, length - size, step), length - size).astype(np.intp)
 
 
 def _runs(shape: Sequence[int], depth: Sequence[int]) -> list[Indices]:
@@ -88,7 +87,7 @@ def _runs(shape: Sequence[int], depth: Sequence[int]) -> list[Indices]:
     return [np.ravel(numbers[index]) for index in itertools.product(*ranges)]
 
 
-def _joint_cosines(shape: Sequence[int]) -> NDArray[np.float64]:
+def _joint_cosines(shape: Sequence[int]) -> Floats:
     """The cosine transform along every axis of a flattened array."""
     rest = _joint_cosines(shape[1:]) if shape[1:] else 1.0
     return np.asarray(np.kron(_cosines(shape[0]), rest))
@@ -113,7 +112,7 @@ def _match(guide: Singles, corners: Indices, count: int) -> Indices:
     height, width = guide.shape
     flat = guide.reshape(-1)
     tall, wide = min(SEARCH, height - PATCH + 1), min(SEARCH, width - PATCH + 1)
-    found = np.empty((corners.size, count), np.int64)
+    found = np.empty((corners.size, count), np.intp)
     best, distance = np.empty(count, np.float32), np.empty(wide, np.float32)
     own = np.empty(PATCH * PATCH // 4, np.float32)
     for g, corner in enumerate(corners):
@@ -177,7 +176,7 @@ def _filter(
     counts, pilot, sums = noisy.reshape(-1), guide.reshape(-1), total.reshape(-1)
     within, within_back, across_back = COSINES.flatten(), COSINES.T.flatten(), across.T.copy()
     a, b, c = [np.zeros(PATCH * PATCH * GROUP, np.float32) for _ in range(3)]
-    weights, starts = np.zeros(height * width, np.float32), np.empty(size, np.int64)
+    weights, starts = np.zeros(height * width, np.float32), np.empty(size, np.intp)
     for g in range(len(groups)):
         for k in range(size):
             starts[k] = k // matches * height * width + groups[g, k % matches]

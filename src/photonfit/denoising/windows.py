@@ -13,7 +13,9 @@ from photonfit.blocks import kernel, spans
 from photonfit.denoising.haar import Singles
 
 LENGTHS = (1, 2, 3, 5, 7, 11, 17)
+"""Of the nested windows, in pixels."""
 HALF_ANGLE = math.radians(17)
+"""Of a sector. Below 22.5°, neighbouring sectors share no sample."""
 BLOCK = 8192
 """Samples in one block of work: its sums stay in the processor's cache."""
 

@@ -6,7 +6,9 @@ from magicgui.widgets import CheckBox, ComboBox
 
 from photonfit.blocks import Job
 from photonfit.denoising import LocalLikelihood, Skellam, chosen_scales, denoise
+from photonfit.denoising.api import pixels_of
 from photonfit.denoising.check import noise_doubt
+from photonfit.denoising.windows import LENGTHS
 from photonfit.gui.base.chooser import DetectorChooser
 from photonfit.gui.base.fields import NumberEdit
 from photonfit.gui.base.form import set_visible
@@ -15,7 +17,6 @@ from photonfit.gui.layers.channels import Channel
 from photonfit.gui.layers.detectors import Chosen
 from photonfit.gui.layers.results import add_result
 from photonfit.gui.layers.source import MOST_AXES, Source, Viewer
-from photonfit.noise.pixels import Pixels
 from photonfit.tiles import stays_lazy
 
 METHODS = [
@@ -32,7 +33,7 @@ METHODS = [
 _SCALES: dict[str, Any] = {
     "unit": "pixels",
     "colormap": "viridis",
-    "contrast_limits": (1, 17),
+    "contrast_limits": (LENGTHS[0], LENGTHS[-1]),
     "colorbar": True,
 }
 
@@ -130,17 +131,15 @@ class DenoiseWidget(ImageTool):
         sentence = f"Noise was removed along {along} by photonfit (method {self.method.value})."
 
         def work(chosen: Chosen, job: Job) -> Done:
-            detector, scales = chosen.fit, None
+            pixels, scales = pixels_of(image, chosen.fit, hot, job), None
             first = job.part("", 0.0, 0.5 if with_scales else 1.0).relay
-            result = denoise(
-                image, detector, method=method, hot_pixels=hot, progress=first, **options
-            )
+            result = denoise(image, pixels, method=method, progress=first, **options)
             if with_scales:
                 second = job.part("", 0.5, 1.0).relay
-                scales = chosen_scales(image, detector, method=local, progress=second, **options)
+                scales = chosen_scales(image, pixels, method=local, progress=second, **options)
             poisson = local is None or local.noise == "poisson"
-            doubt = noise_doubt(image, detector, axes) if poisson else None
-            remarks = Pixels.of(image, detector, find_hot=hot).remarks
+            doubt = noise_doubt(image, chosen.fit, axes) if poisson else None
+            remarks = pixels.remarks
             whole, notes = " ".join([sentence, *remarks]), [doubt] if doubt else []
             return Done(result, whole, notes, chosen.passed_on, (scales, remarks))
 
@@ -205,5 +204,6 @@ def _frame(source: Source) -> list[int]:
 
 
 def _further(source: Source) -> list[int]:
+    """The axes beyond the frame that can be averaged along."""
     long = [axis for axis, size in enumerate(source.data.shape[:MOST_AXES]) if size > 1]
     return [axis for axis in long if axis not in (*_frame(source), *source.separate)]

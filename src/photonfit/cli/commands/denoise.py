@@ -41,12 +41,14 @@ def command(
     The result is NAME_denoised.ome.tif: float32, in the units of FILE.
     """
     from photonfit import io
+    from photonfit.blocks import Job
+    from photonfit.channels import parts
     from photonfit.cli.batch import Batch
     from photonfit.cli.channels import DetectorOptions, Picked
     from photonfit.denoising import denoise
+    from photonfit.denoising.api import pixels_of
     from photonfit.denoising.check import noise_doubt
     from photonfit.detector import as_detector
-    from photonfit.noise.pixels import Pixels
     from photonfit.tiles import stays_lazy
 
     batch = Batch(files, output, overwrite, detector or (), join=join)
@@ -56,16 +58,21 @@ def command(
         target, picked = batch.target(file, "denoised"), Picked.of(console.noted(whole), channel)
         image = picked.image
         chosen = DetectorOptions(detector, gain, offset, read_noise).detectors(picked, workers)
-        for part, own in zip(picked.parts("C"), chosen, strict=True):
+        pixels = []
+        # `denoise` keeps an axis C of length one, so the pixels must be found with it in place.
+        for named, part in zip(picked.parts("C"), parts(image, "C"), strict=True):
+            with part.named_in_errors():
+                own = part.entry(chosen, "detector")
+                pixels.append(pixels_of(part.data, own, hot_pixels, Job()))
             if doubt := noise_doubt(part.data, own, along):
-                console.warn(part.about(doubt))
-            for remark in Pixels.of(part.data, own, find_hot=hot_pixels).remarks:
-                console.say(part.about(remark))
+                console.warn(named.about(doubt))
+            for remark in pixels[-1].remarks:
+                console.say(named.about(remark))
         used = "; ".join(str((own and as_detector(own)) or "photon counts") for own in chosen)
         with console.progress_bar(file.name) as progress:
             run = {"lazy": stays_lazy(image.data), "workers": workers, "progress": progress}
             io.write_image(
-                denoise(image, chosen, method=method, axes=along, hot_pixels=hot_pixels, **run),  # type: ignore[arg-type]
+                denoise(image, pixels, method=method, axes=along, **run),  # type: ignore[arg-type]
                 target,
                 like=image,
                 steps={"denoised": f"Denoised by photonfit, method {method}, for {used}."},
