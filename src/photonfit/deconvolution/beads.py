@@ -13,7 +13,18 @@ from photonfit.errors import InputError
 from photonfit.inputs import Array, Floats, as_array, axis_names, require_memory
 from photonfit.noise.digitiser import find_saturation, top_values
 
-MOST_BEADS = 200
+_MOST_BEADS = 200
+"""More would add time, and next to no precision."""
+_BRIGHTEST, _FAINTEST = 10, 8
+"""Standard deviations of the smoothed image that the brightest bead, and any bead, must reach."""
+_DIM = 0.15
+"""Of the brightest. A dimmer spot may be one of its rings."""
+_CLUMP = 1.8
+"""A spot of so many times the median height is taken for two beads."""
+_WIDTHS = 2.5
+"""The PSF reaches so many full widths at half maximum from its centre. A round choice."""
+_MEASURED = 15
+"""That width is the median of so many of the brightest spots."""
 
 
 def psf_from_beads(image: ArrayLike) -> Array:
@@ -59,7 +70,7 @@ def psf_from_beads(image: ArrayLike) -> Array:
     values -= _background(values)
     smooth = ndimage.gaussian_filter(values, 1.0)
     peaks, widths = _find(smooth)
-    halves = np.minimum(np.ceil(2.5 * widths).astype(int), (np.array(raw.shape) - 1) // 2)
+    halves = np.minimum(np.ceil(_WIDTHS * widths).astype(int), (np.array(raw.shape) - 1) // 2)
 
     heights = smooth[tuple(peaks.T)]
     beads = []
@@ -67,7 +78,7 @@ def psf_from_beads(image: ArrayLike) -> Array:
         core = _box(peak, np.ceil(widths).astype(int))
         alone = np.count_nonzero((np.abs(peaks - peak) <= halves + widths / 2).all(axis=1)) == 1
         inside = ((peak >= widths) & (peak + widths <= np.array(raw.shape) - 1)).all()
-        clump = len(peaks) > 2 and height > 1.8 * np.median(heights)
+        clump = len(peaks) > 2 and height > _CLUMP * np.median(heights)
         if alone and inside and not clump and usable[core].all():
             centre = core_centre(smooth[core]) + [span.start for span in core]
             beads.append(_cut_out(values, centre, halves))
@@ -84,7 +95,7 @@ def psf_from_beads(image: ArrayLike) -> Array:
 
 
 def _background(values: NDArray[Any]) -> NDArray[Any]:
-    """Of each plane, from its rim: the level often drifts with depth."""
+    """The level of each plane, from its rim: it often drifts with depth."""
     rim = np.concatenate(
         [values[..., 0, :], values[..., -1, :], values[..., 0], values[..., -1]], -1
     )
@@ -98,15 +109,15 @@ def _background(values: NDArray[Any]) -> NDArray[Any]:
 def _find(smooth: NDArray[Any]) -> tuple[NDArray[np.intp], Floats]:
     """The brightest spots, and their typical full width at half maximum on each axis."""
     noise = 1.4826 * np.median(np.abs(smooth - np.median(smooth)))
-    if smooth.max() <= 10 * noise:
+    if smooth.max() <= _BRIGHTEST * noise:
         raise InputError("No bead stands out of the noise in the bead image. Record it brighter.")
-    threshold = max(8 * noise, 0.15 * smooth.max())
+    threshold = max(_FAINTEST * noise, _DIM * smooth.max())
     candidates = np.argwhere((smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > threshold))
     candidates = candidates[np.argsort(-smooth[tuple(candidates.T)], kind="stable")]
-    widths = np.median([_widths(smooth, peak) for peak in candidates[:15]], axis=0)
+    widths = np.median([_widths(smooth, peak) for peak in candidates[:_MEASURED]], axis=0)
     peaks = candidates[:1]
-    for peak in candidates[1 : 10 * MOST_BEADS]:
-        if len(peaks) < MOST_BEADS and not (np.abs(peaks - peak) <= widths).all(axis=1).any():
+    for peak in candidates[1 : 10 * _MOST_BEADS]:
+        if len(peaks) < _MOST_BEADS and not (np.abs(peaks - peak) <= widths).all(axis=1).any():
             peaks = np.vstack([peaks, peak])
     return peaks, widths
 

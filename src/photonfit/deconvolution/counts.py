@@ -12,6 +12,8 @@ from photonfit.inputs import Bools
 
 UNSEEN = 0.02
 """A missing voxel is filled in if at least this share of its light is observed elsewhere."""
+_LEAST_START = 1e-3
+"""Of the mean. Faint spots must be able to grow even if the background explains all of it."""
 
 
 @dataclass(frozen=True)
@@ -38,21 +40,20 @@ class Recording:
         return counts, observed
 
     def problem(self, operator: Operator, values: Values, background: Values, job: Job) -> Problem:
-        """`background` is in the units of `values`, above the offset."""
-        gain, shift = self.detector.gain, self.detector.read_variance / self.detector.gain**2
+        """Set these values up for the iteration. `background` is in their units, above offset."""
+        gain, read = self.detector.gain, self.detector.read_variance / self.detector.gain**2
         counts, observed = self.counts(operator, values)
         if self.model != "gaussian":
             np.maximum(counts, 0, out=counts)
-        extra = background / gain + shift
-        level = extra.astype(operator.dtype) if extra.ndim else float(extra)
+        photons = background / gain + read
+        level = photons.astype(operator.dtype) if photons.ndim else float(photons)
         return Problem.create(operator, self.model, counts, observed, level, job)
 
     def start(self, mean: float, background: float) -> float:
         """The flat specimen, in photons, that gives values with this mean."""
         photons = (mean - self.detector.offset) / self.detector.gain
         level = photons - background / self.detector.gain
-        # Faint spots must be able to grow even if the background explains the mean.
-        return level if self.model == "gaussian" else max(level, 1e-3 * abs(photons))
+        return level if self.model == "gaussian" else max(level, _LEAST_START * abs(photons))
 
     def image(self, problem: Problem, estimate: Values, values: Values) -> Values:
         """An estimate in the units of `values`, which stay where nothing is known instead."""

@@ -10,7 +10,7 @@ and a voxel that is hardly observed stays where it is.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
@@ -62,9 +62,6 @@ class Problem:
         mask = None if observed.all() else observed
         return cls(operator, model, counts, mask, background, weight, reach, resolution)
 
-    def with_counts(self, counts: Values) -> "Problem":
-        return replace(self, counts=counts)
-
     def mean(self, estimate: Values, job: Job) -> Values:
         """μ, zero where nothing is observed."""
         mean = self.operator.forward(estimate, job)
@@ -76,8 +73,8 @@ class Problem:
     def compare(self, at: slice, blurred: Values) -> tuple[Values, float]:
         """The residual of a span, and its log-likelihood less that of a perfect fit."""
         counts = self.counts[at]
-        extra = self.background
-        mean = blurred + (extra[at] if isinstance(extra, np.ndarray) else extra)
+        level = self.background
+        mean = blurred + (level[at] if isinstance(level, np.ndarray) else level)
         if self.model != "gaussian":
             np.maximum(mean, self.resolution, out=mean)
         if self.model == "gaussian-scaled":
@@ -114,7 +111,7 @@ class Problem:
         return self.positive(new)
 
     def positive(self, estimate: Values) -> Values:
-        """In place. A voxel at zero could never rise again, and subnormal numbers are slow."""
+        """Keep it above zero, in place: zero could never rise, and subnormal numbers are slow."""
         return np.asarray(np.maximum(estimate, 1e-5 * self.resolution, out=estimate))
 
 
@@ -133,16 +130,16 @@ class Iteration:
         self.estimate: Values = np.full(problem.operator.grid, start, problem.operator.dtype)
         self._ahead = self.estimate.copy() if accelerate else self.estimate
         self._penalty: Penalty | None = None
-        self._run_up = 0
+        self._accelerated = 0
 
     def penalise(self, weight: float, job: Job) -> None:
         """Go on with a penalty that follows the present estimate, accelerating from rest."""
         self._penalty, blur = None, cast(Blur, self.problem.operator)  # frees the last one first
         self._penalty = Penalty.following(self.estimate, blur.kernel, weight, job)
-        self._ahead, self._run_up = self.estimate.copy(), 0
+        self._ahead, self._accelerated = self.estimate.copy(), 0
 
     def restore_light(self, counts: Values, job: Job) -> None:
-        """After the last penalised step. `counts` are not clipped at zero, which adds light."""
+        """Give back the light that the penalty took. `counts` must not be clipped at zero."""
         problem = self.problem
         blurred = np.maximum(problem.operator.forward(self.estimate, job), 0)
         if problem.observed is not None:
@@ -152,7 +149,8 @@ class Iteration:
 
     def step(self, job: Job) -> float:
         """Take a step, and return the log-likelihood of the point that it started from."""
-        problem, penalty, share = self.problem, self._penalty, self._run_up / (self._run_up + 3)
+        problem, penalty = self.problem, self._penalty
+        share = self._accelerated / (self._accelerated + 3)
         slope = None if penalty is None else penalty.slope(self._ahead, job)
         likelihoods = []
 
@@ -172,11 +170,11 @@ class Iteration:
 
         problem.operator.sweep(self._ahead, compare, correct, job)
         self.steps += 1
-        self._run_up += 1
+        self._accelerated += 1
         return math.fsum(likelihoods)
 
     def log_likelihood(self, job: Job) -> float:
-        """Of the current estimate."""
+        """The log-likelihood of the current estimate, less that of a perfect fit."""
         blurred = self.problem.operator.forward(self.estimate, job)
         return math.fsum(self.problem.compare(at, blurred[at])[1] for at in slabs(blurred.shape))
 

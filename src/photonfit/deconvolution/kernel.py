@@ -14,6 +14,25 @@ from photonfit.inputs import Floats, require_memory
 
 MEASURED_SIZE = 9
 """A kernel with no axis this long has no room for a background, and is taken to have none."""
+_SAME_VOXELS = 0.01
+"""Voxel sizes that differ by less than this share are not worth a resampling."""
+_NO_LIGHT = 1e-9
+"""Of the total or the peak. Less is rounding."""
+_KEPT, _SEED = 2, 6
+"""Standard deviations of the smoothed PSF. What is above the first is light, if it is connected to
+something above the second."""
+_DIP_NOISE, _DIP_PEAK = 7, 0.2
+"""A measured PSF dips below zero once its background is off, but by no more than so many standard
+deviations, nor than this share of its peak."""
+_PLATEAU = (0.05, 0.4)
+"""The quantiles that lie close together if much of the array is background."""
+_FLAT, _FLAT_NOISE, _FLAT_AT_MOST = 0.1, 2.5, 0.6
+"""Close is the first share of the level, or so many standard deviations up to the last share."""
+_HIGHEST_BACKGROUND, _CLEAR_PEAK = 0.8, 10
+"""A plateau above this share of the peak, or within so many standard deviations of it, is the
+kernel itself. These and the above are round choices."""
+_WIDE_CORE = 1 / 3
+"""A core that fills this share of the array marks no place in it."""
 
 
 def prepare_kernel(
@@ -39,7 +58,7 @@ def prepare_kernel(
         for o, n in zip(origin, kernel.shape, strict=True)
     ]
     kernel = trimmed(np.pad(kernel, margins))
-    if zoom is not None and not np.allclose(zoom, 1, rtol=0.01):
+    if zoom is not None and not np.allclose(zoom, 1, rtol=_SAME_VOXELS):
         kernel = trimmed(_resampled(kernel, zoom))
         factors = " × ".join(f"{factor:.3g}" for factor in zoom)
         message = f"The PSF was resampled: its voxels are {factors} times the image's."
@@ -49,11 +68,9 @@ def prepare_kernel(
 
 def without_noise_floor(kernel: Floats) -> Floats:
     """Zero where there is only noise: clipped alone, it would add up to a false halo."""
-    noise = _noise(kernel)
-    smooth = ndimage.uniform_filter(kernel, 3)
-    threshold = 2 * noise / math.sqrt(3 ** sum(n > 1 for n in kernel.shape))
-    regions, _ = ndimage.label(smooth > threshold)
-    lit = np.unique(regions[smooth >= min(3 * threshold, smooth.max())])
+    smooth, scatter = _smoothed(kernel)
+    regions, _ = ndimage.label(smooth > _KEPT * scatter)
+    lit = np.unique(regions[smooth >= min(_SEED * scatter, smooth.max())])
     kept = np.isin(regions, lit[lit > 0]) | (kernel == kernel.max())
     return np.where(kept, np.maximum(kernel, 0), 0.0)
 
@@ -61,11 +78,16 @@ def without_noise_floor(kernel: Floats) -> Floats:
 def trimmed(kernel: Floats) -> Floats:
     """Normalised, and without the pairs of outer planes that hold no light to speak of."""
     for axis in range(kernel.ndim):
-        profile = np.moveaxis(kernel, axis, 0).reshape(kernel.shape[axis], -1).sum(axis=1)
-        outside = np.cumsum(profile + profile[::-1])[: len(profile) // 2]
-        cut = int(np.count_nonzero(outside <= 1e-9 * profile.sum()))
-        kernel = kernel.take(range(cut, len(profile) - cut), axis)
+        light = profile(kernel, axis)
+        outside = np.cumsum(light + light[::-1])[: len(light) // 2]
+        cut = int(np.count_nonzero(outside <= _NO_LIGHT * light.sum()))
+        kernel = kernel.take(range(cut, len(light) - cut), axis)
     return np.asarray(kernel / kernel.sum())
+
+
+def profile(kernel: Floats, axis: int) -> Floats:
+    """The sum of each plane along an axis."""
+    return np.asarray(np.moveaxis(kernel, axis, 0).reshape(kernel.shape[axis], -1).sum(axis=1))
 
 
 def core_centre(values: Floats) -> Floats:
@@ -83,8 +105,7 @@ def _checked(psf: NDArray[Any]) -> Floats:
     if not kernel.any():
         raise InputError("The PSF is empty: all its values are zero. Give the image of a point.")
     low, peak = kernel.min(), kernel.max()
-    # A measured PSF dips below zero by its noise once its background has been taken off.
-    if low < -min(7 * _noise(kernel), 0.2 * peak) - 1e-6 * peak:
+    if low < -min(_DIP_NOISE * _noise(kernel), _DIP_PEAK * peak) - 1e-6 * peak:
         raise InputError(
             f"The PSF is negative, down to {low:g} beside a peak of {peak:g}. "
             "Give the image of a point, which has no negative light."
@@ -100,18 +121,21 @@ def _noise(kernel: Floats) -> float:
     return float(np.median(steps)) / (0.6745 * math.sqrt(math.comb(12, 6)))
 
 
+def _smoothed(kernel: Floats) -> tuple[Floats, float]:
+    """The means over three voxels a side, and their standard deviation."""
+    voxels = 3 ** sum(n > 1 for n in kernel.shape)
+    return ndimage.uniform_filter(kernel, 3), _noise(kernel) / math.sqrt(voxels)
+
+
 def _background(kernel: Floats) -> float:
     """The level of a plateau around the peak. Tails that keep falling are light, and stay."""
     if max(kernel.shape) < MEASURED_SIZE:
         return 0.0
-    smooth = ndimage.uniform_filter(kernel, 3)
-    low, level = np.quantile(smooth, [0.05, 0.4])
-    scatter = _noise(kernel) / math.sqrt(3 ** sum(n > 1 for n in kernel.shape))
-    flat = level - low <= max(0.1 * level, min(2.5 * scatter, 0.6 * level))
-    if not (flat and 1e-9 * kernel.max() < level < 0.8 * kernel.max()):
-        return 0.0
-    # Under uniform noise of its own size a plateau is the kernel itself, not its background.
-    if smooth.max() - level < 10 * scatter:
+    smooth, scatter = _smoothed(kernel)
+    low, level = np.quantile(smooth, _PLATEAU)
+    flat = level - low <= max(_FLAT * level, min(_FLAT_NOISE * scatter, _FLAT_AT_MOST * level))
+    below_peak = _NO_LIGHT * kernel.max() < level < _HIGHEST_BACKGROUND * kernel.max()
+    if not (flat and below_peak) or smooth.max() - level < _CLEAR_PEAK * scatter:
         return 0.0
     return float(kernel[smooth <= level + 3 * scatter].mean())
 
@@ -123,8 +147,9 @@ def _origin(kernel: Floats) -> tuple[int, ...]:
     if unique and all(abs(p - (n - 1) / 2) <= 0.5 for p, n in zip(peak, kernel.shape, strict=True)):
         return tuple(map(int, peak))
     centre, middle = core_centre(kernel), (np.array(kernel.shape) - 1) / 2
-    if (kernel > kernel.max() / 2).mean() > 1 / 3 and (np.abs(centre - middle) < middle / 2).all():
-        centre = middle  # a core that fills the array marks no place in it
+    wide = (kernel > kernel.max() / 2).mean() > _WIDE_CORE
+    if wide and (np.abs(centre - middle) < middle / 2).all():
+        centre = middle
     # A tie goes to the earlier voxel, as in scipy.signal.convolve.
     return tuple(math.ceil(place - 0.5 - 1e-6) for place in centre)
 

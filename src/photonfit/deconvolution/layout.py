@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from photonfit.axes import axis_indices, letters, pixel_size
+from photonfit.deconvolution.kernel import profile
 from photonfit.deconvolution.operators import padded_shape
 from photonfit.deconvolution.penalty import GAP
 from photonfit.errors import InputError
@@ -17,6 +18,10 @@ BYTES_PER_VOXEL = 48
 """Twelve float32 copies of the padded volume."""
 PENALTY_BYTES_PER_VOXEL = 48
 """Twelve more, while the six entries of the penalty's weights are padded."""
+SMALLEST_TILE = 8
+"""Voxels a side. A smaller tile would be nearly all margin."""
+_MARGIN_WIDTHS = 10
+"""Standard deviations of the blur. An edge makes itself felt further in with every iteration."""
 
 
 def blurred_axes(image: Any, psf_shape: tuple[int, ...], axes: Any) -> list[int]:
@@ -80,7 +85,9 @@ def tiles(
         return each * math.prod(padded_shape(tuple(window), kernel.shape, GAP * penalised))
 
     while edge is None and needed() > memory:
-        room = [size / max(margin, 8) for size, margin in zip(sizes, margins, strict=True)]
+        room = [
+            size / max(margin, SMALLEST_TILE) for size, margin in zip(sizes, margins, strict=True)
+        ]
         if max(room) < 2:
             break
         sizes[int(np.argmax(room))] = math.ceil(sizes[int(np.argmax(room))] / 2)
@@ -89,10 +96,9 @@ def tiles(
 
 
 def _margins(kernel: Floats) -> list[int]:
-    """An edge makes itself felt further in with every iteration, by the width of the blur."""
+    """How far tiles overlap along each axis."""
     margins = []
     for axis, size in enumerate(kernel.shape):
-        profile = np.moveaxis(kernel, axis, 0).reshape(size, -1).sum(axis=1)
-        width = math.sqrt(profile @ (np.arange(size) - size // 2) ** 2)
-        margins.append(size // 2 + math.ceil(10 * width))
+        width = math.sqrt(profile(kernel, axis) @ (np.arange(size) - size // 2) ** 2)
+        margins.append(size // 2 + math.ceil(_MARGIN_WIDTHS * width))
     return margins

@@ -22,6 +22,10 @@ SHALLOW = 31
 """Up to this many planes, a kernel is applied along the first axis without a transform."""
 WORTH_COMPILING = 2**21
 """Voxels from which that repays loading the compiler."""
+_DENSE_ENTRIES, _DENSE_COLUMNS = 4e6, 4000
+"""A `LinearOperator` up to this size is written out to find its zeros, in some 150 MB."""
+_ROUNDING = 1e-6
+"""Of the largest weight. An operator that works by FFT gives negative ones this small."""
 
 
 class Operator(Protocol):
@@ -200,7 +204,7 @@ class Matrix:
             raise InputError("The matrix holds NaN or infinity. Give finite weights.")
         if not entries.any():
             raise InputError("The matrix is empty: all its weights are zero.")
-        if entries.min() < -1e-6 * entries.max():
+        if entries.min() < -_ROUNDING * entries.max():
             raise InputError(
                 f"The matrix has negative weights, down to {entries.min():g}. "
                 "Counts can only be mixed with weights of zero or more."
@@ -221,7 +225,7 @@ class Matrix:
 
         if not isinstance(self._matrix, LinearOperator):
             return Matrix(self._matrix > 0)
-        if self.shape[0] * self.grid[0] <= 4e6 and self.grid[0] <= 4000:
+        if self.shape[0] * self.grid[0] <= _DENSE_ENTRIES and self.grid[0] <= _DENSE_COLUMNS:
             dense = self._matrix @ np.eye(self.grid[0])
             return Matrix(dense > self.faint * dense.max())
         # Counting too many observations slows the scaled Gaussian EM but keeps its solution.
@@ -257,7 +261,7 @@ def _in_place(transform: Callable[..., Values], values: Values, axis: int) -> No
 
 
 def _in_batches(function: Callable[[slice], None], blocks: list[slice], job: Job) -> None:
-    """A block takes well under a millisecond, too little to hand to a thread by itself."""
+    """Run `function` on every block. One takes too little time to hand to a thread by itself."""
 
     def batch(which: slice) -> None:
         for block in blocks[which]:

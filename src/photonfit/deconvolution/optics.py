@@ -9,8 +9,18 @@ from scipy import special
 from photonfit.errors import InputError
 from photonfit.inputs import Floats, number
 
-LARGEST_RADIUS = 400
-"""In voxels. A wider PSF comes from a wrong unit, not from a microscope."""
+_LARGEST_RADIUS, _LARGEST_OCTANT = 400, 8e6
+"""In voxels. A larger PSF comes from a wrong unit, not from a microscope."""
+_SHORTEST, _LONGEST = 0.1, 3
+"""Wavelengths in µm. One outside these was not given in nm."""
+_AIR, _WATER, _OIL = 1.0, 1.333, 1.515
+_WIDEST_IN_AIR, _WIDEST_IN_WATER = 0.95, 1.27
+"""The largest apertures of the usual objectives."""
+_EXCITATION = 0.93
+"""Over the emission's wavelength: a typical Stokes shift, as from 488 to 525 nm."""
+_AIRY_RADII, _AXIAL_ZEROS, _STEEPEST = 6, 3, 1.5
+"""The kernel reaches so many times as far as the first dark ring and the first axial zero, and
+follows the cone of light up to this slope. Round choices."""
 
 
 def psf_from_optics(
@@ -57,10 +67,11 @@ def psf_from_optics(
     """
     aperture = number(numerical_aperture, "numerical_aperture", above=0)
     emission = number(wavelength, "wavelength", above=0) / 1000
-    if not 0.1 <= emission <= 3:
+    if not _SHORTEST <= emission <= _LONGEST:
         raise InputError(f"wavelength is {wavelength:g}. Give it in nm, such as 520.")
     if refractive_index is None:
-        refractive_index = 1.0 if aperture <= 0.95 else 1.333 if aperture <= 1.27 else 1.515
+        liquid = _WATER if aperture <= _WIDEST_IN_WATER else _OIL
+        refractive_index = _AIR if aperture <= _WIDEST_IN_AIR else liquid
     index = number(refractive_index, "refractive_index", at_least=1)
     if aperture >= index:
         raise InputError(
@@ -75,14 +86,14 @@ def psf_from_optics(
 
     airy = 0.61 * emission / aperture
     first_axial_zero = emission / (index - math.sqrt(index**2 - aperture**2))
-    depth = 3 * first_axial_zero if len(sizes) == 3 else 0.0
+    depth = _AXIAL_ZEROS * first_axial_zero if len(sizes) == 3 else 0.0
     # Widefield light spreads in a cone, all of which the kernel should hold.
-    slope = min(math.tan(math.asin(aperture / index)), 1.5)
-    radius = 6 * airy if pinhole is not None else max(6 * airy, depth * slope + 2 * airy)
+    slope = min(math.tan(math.asin(aperture / index)), _STEEPEST)
+    radius = max(_AIRY_RADII * airy, depth * slope + 2 * airy if pinhole is None else 0.0)
     halves = [
         math.ceil(e / s) for e, s in zip((depth, radius, radius)[-len(sizes) :], sizes, strict=True)
     ]
-    if max(halves) > LARGEST_RADIUS or math.prod(halves) > 8e6:
+    if max(halves) > _LARGEST_RADIUS or math.prod(halves) > _LARGEST_OCTANT:
         raise InputError(
             f"With a pixel_size of {tuple(sizes)} µm the PSF would be {2 * max(halves) + 1:,} "
             "voxels wide. Check the aperture, and that the pixel size is in µm."
@@ -94,7 +105,7 @@ def psf_from_optics(
     profile = _intensity(z, r, emission, aperture, index)
     if pinhole is not None:
         detected = _through_pinhole(profile, r, pinhole * airy)
-        profile = _intensity(z, r, 0.93 * emission, aperture, index) * detected
+        profile = _intensity(z, r, _EXCITATION * emission, aperture, index) * detected
     planes = _on_pixels(profile, r, sizes[-2:], halves[-2:], airy)
     psf = np.concatenate([planes[:0:-1], planes]) if len(sizes) == 3 else planes[0]
     return np.asarray(psf / psf.sum())

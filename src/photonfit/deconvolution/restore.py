@@ -123,7 +123,7 @@ def deconvolve(
     job, data = Job.create(workers, progress), as_array(image, "image")
     one_of(model, "model", MODELS)
     iterations = None if iterations is None else whole(iterations, "iterations")
-    tile = None if tile is None else whole(tile, "tile", at_least=8)
+    tile = None if tile is None else whole(tile, "tile", at_least=layout.SMALLEST_TILE)
     if start is not None:
         start = number(start, "start", above=None if model == "gaussian" else 0)
     if saturation is not None and saturation != math.inf:
@@ -141,13 +141,11 @@ def deconvolve(
 
     def run(part: Part, job: Job) -> Array:
         own, channel = part.entry(detector, "detector"), find(image, "C")
-        extra = (
-            level[(slice(None),) * (channel or 0) + (part.place["C"],)]
-            if part.place and level.ndim
-            else level
-        )
+        own_level = level
+        if part.place and level.ndim:
+            own_level = level[(slice(None),) * (channel or 0) + (part.place["C"],)]
         with part.named_in_errors():
-            result = _channel(part.data, _psf(part, psf), own, extra, axes, settings, job)
+            result = _channel(part.data, _psf(part, psf), own, own_level, axes, settings, job)
         findings = tuple(Finding(one.code, part.about(one.message)) for one in result.findings)
         results.append(replace(result, image=None, findings=findings))
         return result.image
@@ -168,6 +166,7 @@ def deconvolve(
 def _channel(
     image: Any, psf: Any, detector: object, level: Values, axes: Any, settings: Settings, job: Job
 ) -> Deconvolution:
+    """Deconvolve one channel, with its blurred axes moved to the end and back."""
     data = as_array(image, "image")
     blur, blurred, findings = blur_of(image, data, psf, axes)
     if isinstance(blur, Matrix) and settings.weight != 0:
@@ -199,7 +198,7 @@ def _spreads_points(blur: Floats | Matrix) -> bool:
 
 
 def _weight(penalty: float | str | None, model: str) -> float | None:
-    """As in `Settings`."""
+    """The checked weight of the penalty: zero for none, and None for "auto"."""
     if isinstance(penalty, str) and penalty != "auto":
         raise InputError(f'penalty must be "auto" or a weight, not {penalty!r}.')
     weight = None if isinstance(penalty, str) else 0.0
@@ -219,7 +218,7 @@ def _is_operator(psf: Any) -> bool:
 
 
 def _psf(part: Part, psf: Any) -> Any:
-    """Nested lists of numbers are one PSF; a list of images has one for each channel."""
+    """This channel's PSF. Nested lists of numbers are one; a list of images has one each."""
     if isinstance(psf, list | tuple) and psf and getattr(psf[0], "ndim", 0) > 1:
         psf = part.entry(psf, "psf") if find(part.whole, "C") is not None else psf
     return part.of(psf, "PSF")

@@ -28,6 +28,8 @@ _READING = 0.02
 """The share of the work that the survey is taken to be."""
 _SEARCH = 4
 """The search for a stop takes about as long as deconvolving this many tiles."""
+_MEMORY_SHARE = 0.5
+"""Of the free memory, for the tiles under way. The rest is for the result and the reading."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Stack:
     """None for photon counts."""
 
     def index(self, tile: Tile) -> Index:
-        """Of the volume that a tile lies in."""
+        """The index of the volume that a tile lies in."""
         return tuple(part.start for part in tile.place[: len(self.outer)])
 
     def cut(self, source: Array, tile: Tile) -> Values:
@@ -72,17 +74,15 @@ class Stack:
 
 def restore(stack: Stack, settings: Settings, job: Job) -> Deconvolution:
     """Deconvolve every volume."""
-    data, blur, camera = (
-        stack.data,
-        stack.blur,
-        stack.pixels.detector if stack.pixels else Detector(1.0),
-    )
+    data, blur = stack.data, stack.blur
+    camera = stack.pixels.detector if stack.pixels else Detector(1.0)
     outer, shape = data.shape[: len(stack.outer)], data.shape[len(stack.outer) :]
     penalised = settings.weight != 0
     if isinstance(blur, Matrix):
         volume = Tiling.of(shape, shape, [0] * len(shape))
     else:  # dask works on several tiles at once
-        memory = psutil.virtual_memory().available / 2 / (job.workers if settings.lazy else 1)
+        memory = psutil.virtual_memory().available * _MEMORY_SHARE
+        memory /= job.workers if settings.lazy else 1
         volume = layout.tiles(shape, blur, settings.tile, memory, penalised)
     tiling, slabs = volume.repeated(outer), Slabs(data, job.workers)
     tiles, limit = list(tiling), math.inf if settings.saturation is None else settings.saturation
@@ -159,7 +159,7 @@ def total_curve(total: Floats, curve: Floats | list[float]) -> Floats:
 
 
 def _sharing_a_stop(volumes: list[Index], names: Letters, as_one: bool) -> list[list[Index]]:
-    """An unnamed axis may hold channels, so it is searched too, unless all are done `as_one`."""
+    """Group the volumes. An unnamed axis may hold channels, so it parts them unless `as_one`."""
     groups = defaultdict(list)
     for index in volumes:
         key = tuple(i for i, name in zip(index, names, strict=True) if name is None and not as_one)

@@ -3,12 +3,12 @@
 A late estimate z is noisy, but its mean is close to the specimen. Up to a constant, an earlier
 estimate λ is as far from that mean as |λ − z|² + 2·Σ cov(λ, z). This is Stein's estimate of the
 error, taken in the specimen and not in its blurred image, which hides the fine detail. The
-covariance is measured by twins: runs on counts that were nudged by a little noise of their kind.
+covariance is measured by probes: runs on counts that were perturbed by a little of their noise.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,8 +37,12 @@ _SETTLED = 1e-8
 """An estimate has converged if its squared change is a smaller share of its sum of squares."""
 _SKETCH = 2**15
 """So many sums keep the products of two estimates to 1%, at any size of the image."""
-_MOST_TWINS, _ENOUGH_VOXELS = 4, 2**18
-"""One twin is a noisy measure on a small image, where more of them cost little."""
+_MOST_PROBES, _ENOUGH_VOXELS = 4, 2**18
+"""One probe is a noisy measure on a small image, where more of them cost little."""
+_MOST_ACCELERATED, _MOST_PLAIN = 200, 2000
+"""Steps after which the search gives up, with a finding. Round choices."""
+_PERTURBATION = 0.05
+"""Of the noise: small enough for the estimate to follow linearly, and far above rounding."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ class _State:
     estimate: Values
     """Sketched, like `scatter`."""
     scatter: Values
-    """What noise of the detector's size does to the estimate, as the twins show it."""
+    """What noise of the detector's size does to the estimate, as the probes show it."""
     freedom: float
     """The degrees of freedom: Σ ∂μ/∂Y."""
     noise: float
@@ -83,7 +87,7 @@ def find_stop(
     if not (problem.counts > 0).any():
         return Stop(1, 1.0, at_limit=False)
     # Plain steps count as the square of accelerated ones.
-    limit, power = (200, 1) if accelerate else (2000, 2)
+    limit, power = (_MOST_ACCELERATED, 1) if accelerate else (_MOST_PLAIN, 2)
     run, states = _states(problem, start, accelerate, limit, job, watch), []
     for last in run:
         states.append(last)
@@ -140,12 +144,12 @@ def _states(
     job: Job,
     watch: Callable[[Iteration, float, Job], None],
 ) -> Iterator[_State]:
-    """Run the iteration and its twins, until they converge or reach the limit."""
-    rng, size = np.random.default_rng(0), _nudge_size(problem.counts)
+    """Run the iteration and its probes, until they converge or reach the limit."""
+    rng, size = np.random.default_rng(0), _perturbation_size(problem.counts)
     main, count = Iteration(problem, start, accelerate), _ENOUGH_VOXELS // problem.counts.size
-    twins = [
-        Iteration(_nudged(problem, size, rng), start, accelerate)
-        for _ in range(min(max(count, 1), _MOST_TWINS))
+    probes = [
+        Iteration(_perturbed(problem, size, rng), start, accelerate)
+        for _ in range(min(max(count, 1), _MOST_PROBES))
     ]
     field = problem.operator.field
     signs = _signs(main.estimate[field].shape, rng)
@@ -156,17 +160,17 @@ def _states(
         done = main.steps / (main.steps + 30)  # the end is not known in advance
         now = job.part(job.stage, done, done)
         watch(main, main.step(now), now)
-        for twin in twins:
-            twin.step(now)
+        for probe in probes:
+            probe.step(now)
         if main.steps < due:
             continue
         due = min(_SPACING * main.steps, limit)
-        misfit, followed, left = _residuals(main, twins, now)
+        misfit, followed, left = _residuals(main, probes, now)
         if left > 0:
             noise = min(noise, misfit * size**2 / left)
         estimate = _sketch(main.estimate[field], signs)
-        moves = [_sketch(twin.estimate[field] - main.estimate[field], signs) for twin in twins]
-        scatter = np.concatenate(moves) / (size * math.sqrt(len(twins)))
+        moves = [_sketch(probe.estimate[field] - main.estimate[field], signs) for probe in probes]
+        scatter = np.concatenate(moves) / (size * math.sqrt(len(probes)))
         known = 1.0 if math.isinf(noise) else noise
         yield _State(main.steps, estimate, scatter, followed / size**2, known)
         change, before = estimate - before, estimate
@@ -188,40 +192,41 @@ def _sketch(values: Values, signs: Values) -> Values:
     return np.asarray(sums)
 
 
-def _nudge_size(counts: Values) -> float:
-    """In standard deviations of the noise: small beside both the noise and the counts."""
+def _perturbation_size(counts: Values) -> float:
+    """How far to perturb, in standard deviations: little beside both noise and counts."""
     positive = np.maximum(counts, 0)
     total = float(positive.sum(dtype=np.float64))
-    return 0.05 * min(1.0, math.sqrt(_dot(positive, positive) / total))
+    return _PERTURBATION * min(1.0, math.sqrt(_dot(positive, positive) / total))
 
 
-def _nudged(problem: Problem, size: float, rng: np.random.Generator) -> Problem:
-    """Counts are their own variance, read noise included."""
+def _perturbed(problem: Problem, size: float, rng: np.random.Generator) -> Problem:
+    """With noise of `size` standard deviations added. Counts are their own variance."""
     counts = np.sqrt(np.maximum(problem.counts, 0))
     counts *= size
     if problem.model != "gaussian":
         np.minimum(counts, problem.counts, out=counts)
     counts *= _signs(counts.shape, rng)
     counts += problem.counts
-    return problem.with_counts(counts)
+    return replace(problem, counts=counts)
 
 
-def _residuals(main: Iteration, twins: list[Iteration], job: Job) -> tuple[float, float, float]:
-    """The misfit; the nudge that the fit follows, over the variance; the nudge that it leaves."""
+def _residuals(main: Iteration, probes: list[Iteration], job: Job) -> tuple[float, float, float]:
+    """Three sums: the squared residuals; the perturbation that the fit follows, over the variance;
+    and the square of the perturbation that it leaves."""
     problem = main.problem
     mean = problem.mean(main.estimate, job)
     followed = left = 0.0
-    for twin in twins:
-        moved = problem.mean(twin.estimate, job)
+    for probe in probes:
+        moved = problem.mean(probe.estimate, job)
         for at in slabs(mean.shape):
-            nudge, response = twin.problem.counts[at] - problem.counts[at], moved[at] - mean[at]
+            added, response = probe.problem.counts[at] - problem.counts[at], moved[at] - mean[at]
             # The Gaussian models' mean can be zero or less where the counts are not.
             variance = np.maximum(mean[at], problem.counts[at] / 10).clip(problem.resolution)
-            followed += _dot(nudge / variance, response)
-            left += _dot(nudge - response, nudge - response)
+            followed += _dot(added / variance, response)
+            left += _dot(added - response, added - response)
         del moved
     misfit = sum(_dot(r := mean[at] - problem.counts[at], r) for at in slabs(mean.shape))
-    return misfit, followed / len(twins), left / len(twins)
+    return misfit, followed / len(probes), left / len(probes)
 
 
 def _dot(a: Values, b: Values) -> float:

@@ -34,10 +34,8 @@ class Survey:
     def of(cls, values: Values, saturation: float) -> "Survey":
         finite = np.abs(values) < np.float32(3e38) if values.dtype.kind == "f" else np.True_
         usable = finite & (values < saturation)
-        size, missing = (
-            int(usable.sum()),
-            values.size - int(np.broadcast_to(finite, values.shape).sum()),
-        )
+        size = int(usable.sum())
+        missing = values.size - int(np.broadcast_to(finite, values.shape).sum())
         total = float(values.sum(where=usable, dtype=np.float64))
         return cls(total, size, missing, values.size - size - missing, top_values(values))
 
@@ -61,7 +59,7 @@ class Plan:
 
     @property
     def steps(self) -> int:
-        """With the penalised ones."""
+        """All iterations, the penalised ones included."""
         return self.iterations + penalty.ROUNDS * penalty.STEPS * (self.weight > 0)
 
 
@@ -83,7 +81,8 @@ class Solver:
 
     def weight(self, values: Array, background: Values, noise: float, job: Job) -> float:
         """The automatic weight of the penalty for these values."""
-        return penalty.automatic_weight(self._set_up(values, background, job)[0].counts, noise)
+        problem, _, _ = self._set_up(values, background, job)
+        return penalty.automatic_weight(problem.counts, noise)
 
     def solve(
         self, values: Array, background: Values, plan: Plan, job: Job
@@ -107,6 +106,7 @@ class Solver:
     def _set_up(
         self, data: Array, background: Values, job: Job
     ) -> tuple[Problem, Callable[[Iteration, float, Job], None], Callable[[Iteration], Values]]:
+        """The problem, a function that reports a step, and one that makes the image."""
         given = np.asarray(data)
         operator = self._operator(given.shape, job)
         values = given.reshape(operator.shape)
