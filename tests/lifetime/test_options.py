@@ -22,7 +22,7 @@ def fit(counts, **options):
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(module, "_TILE_SAMPLES", 12 * BINS)
+    monkeypatch.setattr(module, "TILE_SAMPLES", 12 * BINS)
     monkeypatch.setattr(tiles, "_SLAB_BYTES", 4 * 13 * BINS * 8)
 
 
@@ -60,7 +60,7 @@ def test_binning_equals_a_fit_of_summed_neighbours_for_any_array(small_pieces, d
 def test_the_background_does_not_depend_on_chunks_or_threads(request, monkeypatch, options):
     whole = fit(COUNTS, workers=1, **options)
     request.getfixturevalue("small_pieces")
-    monkeypatch.setattr(background, "_TILE_SAMPLES", 6 * BINS)
+    monkeypatch.setattr(background, "TILE_SAMPLES", 6 * BINS)
     pieces = fit(da.from_array(COUNTS, chunks=(1, 3, 5, 100)), workers=3, **options)
     np.testing.assert_allclose(pieces.background, whole.background, rtol=1e-9)
     np.testing.assert_allclose(pieces.mean_lifetime, whole.mean_lifetime, rtol=1e-9)

@@ -10,11 +10,17 @@ import numpy as np
 from photonfit.blocks import Job
 from photonfit.inputs import Floats
 from photonfit.lifetime.counts import CountsFit, fit_counts
+from photonfit.lifetime.model import LONGEST
 from photonfit.lifetime.response import Response, gaussian
 
 _EVIDENCE = 20.0
-"""The fall in deviance that justifies one more component, or a less usual reading."""
+"""The fall in deviance that justifies one more component, or a less usual form of response."""
 _NARROWEST = 0.02
+"""The least σ of a Gaussian response, in bins. A narrower one is as good as an impulse."""
+_WIDEST = 1 / 16
+"""Of the histogram: the largest σ, and the most that a fit moves a measured response."""
+_MOST_ITERATIONS = 60
+"""Only the response is wanted of these fits, so their lifetimes need not converge."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +28,7 @@ class Alignment:
     """A response in its place. Times are in bins."""
 
     response: Response
-    shift: float = 0.0
+    shift: float
     sigma: float = 0.0
     """The standard deviation of a Gaussian response."""
     alternatives: tuple[Response, ...] = ()
@@ -43,19 +49,19 @@ class SummedDecay:
 
 
 def align_measured(
-    decay: SummedDecay, readings: Sequence[Response], rises: bool, job: Job
+    decay: SummedDecay, responses: Sequence[Response], rises: bool, job: Job
 ) -> Alignment:
-    """The reading of a measured response, and its shift, that fit best."""
+    """Choose the form of a measured response, and its shift, that fit best."""
     # With no rise in view the counts hardly tell the shift, so it may only make up for binning.
-    guess = _scan(decay, readings[0]) if rises else 0.0
-    reach = max(decay.counts.size / 16, 2.0) if rises else 1.0
+    guess = _scan(decay, responses[0]) if rises else 0.0
+    reach = max(decay.counts.size * _WIDEST, 2.0) if rises else 1.0
     fits = []
-    for index, reading in enumerate(readings):
+    for index, response in enumerate(responses):
 
-        def build(shape: Floats, reading: Response = reading) -> Response:
-            return reading.shifted(shape[0])
+        def build(shape: Floats, response: Response = response) -> Response:
+            return response.shifted(shape[0])
 
-        part = job.part(job.stage, index / len(readings), (index + 1) / len(readings))
+        part = job.part(job.stage, index / len(responses), (index + 1) / len(responses))
         limits = np.array([[guess - reach], [guess - 0.25], [guess + reach]])
         cost, alignment = _align(decay, build, limits, part)
         fits.append((cost + _EVIDENCE * index, alignment))
@@ -65,7 +71,7 @@ def align_measured(
 def align_gaussian(decay: SummedDecay, edge: int, job: Job) -> Alignment:
     """The Gaussian that explains the rise near bin `edge`; its centre is the shift."""
     size = decay.counts.size
-    sigma = [_NARROWEST, max(size / 256, 0.5), max(size / 16, 2.0)]
+    sigma = [_NARROWEST, max(size / 256, 0.5), max(size * _WIDEST, 2.0)]
     centre = [edge - size / 8, edge, edge + size / 8]
 
     def build(shape: Floats) -> Response:
@@ -102,7 +108,7 @@ def _align(
     counts = decay.counts[decay.bins]
     low, shape, high = limits
     fewest, most = decay.components
-    shortest, longest = math.log(0.25), math.log(4 * decay.counts.size)
+    shortest, longest = math.log(0.25), math.log(LONGEST * decay.counts.size)
     free = decay.background is None
 
     @lru_cache(maxsize=64)  # most numerical derivatives change one component or none
@@ -127,7 +133,7 @@ def _align(
             [*high, *[longest] * count, *[np.inf] * len(amounts)],
         )
         start = [*shape, *np.clip(logs, shortest, longest), *amounts]
-        return fit_counts(model, counts, start, bounds=bounds, max_iterations=60)
+        return fit_counts(model, counts, start, bounds=bounds, max_iterations=_MOST_ITERATIONS)
 
     above = counts - np.quantile(counts, 0.1)
     best = fit(shape, np.log([max(above.sum() / max(above.max(), 1e-9), 1.0)]))

@@ -18,8 +18,8 @@ from photonfit.blocks import Job
 from photonfit.inputs import Array, Floats
 from photonfit.lifetime.model import DecayModel
 from photonfit.lifetime.options import Options
-from photonfit.lifetime.smoothing import from_the_others
-from photonfit.lifetime.tiles import Tile, map_tiles, picked
+from photonfit.lifetime.smoothing import mean_of_others
+from photonfit.lifetime.tiles import TILE_SAMPLES, BinnedTile, map_tiles, picked
 
 Cell: TypeAlias = tuple[int, int]
 """The rows and columns of pixels that are summed for one measurement."""
@@ -32,7 +32,8 @@ _LARGEST = 64**2
 _CLEAR = 4.0**2
 """The squared signal-to-noise ratio of a decay at which its cell has half its weight. An empty
 cell fits a decay to its noise, and so measures too little background."""
-_TILE_SAMPLES = 1 << 19
+_ROUGH_CELLS = 9
+"""The first, rough pass sums so many cells. A round choice."""
 
 
 def background_priors(
@@ -56,7 +57,7 @@ def background_priors(
         share = _afterpulses(values, weights, signal / pixels, pixels)
         slope = share / (1 + share * bins)
         values -= slope * counts / pixels
-        level, weight = from_the_others(values, weights, max(math.prod(cell) / binned, 1))
+        level, weight = mean_of_others(values, weights, max(math.prod(cell) / binned, 1))
         if near is None:
             level += (values - level) * weights / (weights + weight + 1e-300)
         mean = _spread(level, cell, usable.shape) + slope * intensity
@@ -65,7 +66,9 @@ def background_priors(
     needed = _CELL_COUNTS[len(model.held) - 1 if None in model.held else 0]
     pixels = max(math.ceil(needed / max(typical, 1)), binned)
     # Plain fits of larger cells find the neighbourhood of the truth, however high it is.
-    rough, _ = estimate(_cell(usable.shape, 9 * pixels), None, job.part(job.stage, 0.0, 0.3))
+    rough, _ = estimate(
+        _cell(usable.shape, _ROUGH_CELLS * pixels), None, job.part(job.stage, 0.0, 0.3)
+    )
     mean, weight = estimate(_cell(usable.shape, pixels), rough.clip(0), job.part(job.stage, 0.3))
     with np.errstate(divide="ignore"):
         return np.stack([mean, np.where(usable, weight**-0.5, 0.0)], axis=-1)
@@ -85,7 +88,7 @@ def _afterpulses(values: Floats, weights: Floats, signal: Floats, pixels: Floats
 
 
 def _cell(shape: tuple[int, ...], pixels: int) -> Cell:
-    """About so many pixels, but at most half the image on a side, so that there are others."""
+    """A cell of about so many pixels, at most half the image a side so that there are others."""
     pixels = min(pixels, _LARGEST)
     tallest, widest = (math.ceil(side / 2) for side in shape[-2:])
     width = min(max(round(math.sqrt(pixels)), math.ceil(pixels / tallest)), widest)
@@ -100,14 +103,15 @@ def _measure(
     found = np.zeros((2, *planes, math.ceil(rows / cell[0]), math.ceil(columns / cell[1])))
     function = partial(_measure_tile, cell, model, threshold)
     maps = None if near is None else near[..., None]
-    for place, (y, x, part) in map_tiles(function, data, max(cell) - 1, _TILE_SAMPLES, job, maps):
+    for place, (y, x, part) in map_tiles(function, data, max(cell) - 1, TILE_SAMPLES, job, maps):
         found[:, *place[:-2], y : y + part.shape[1], x : x + part.shape[2]] = part
     return found[0], found[1]
 
 
 def _measure_tile(
-    cell: Cell, model: DecayModel, threshold: float, tile: Tile
+    cell: Cell, model: DecayModel, threshold: float, tile: BinnedTile
 ) -> tuple[int, int, Floats]:
+    """The row and column of the tile's first cell, and what `_measure` returns of its cells."""
     tile = tile.cells(cell)
     if not tile.counts.size:
         return 0, 0, np.empty((2, 0, 0))

@@ -12,6 +12,13 @@ from photonfit.inputs import Floats, as_array, whole
 
 TOLERANCE = 1e-6
 """A fit ends when the deviance can fall by less than this: within 0.001 errors of the optimum."""
+_STALLED, _NEAR_ENOUGH = 1e30, 1e-3
+"""With this damping no step helps any more. Rounding does that when counts are huge, a little
+short of the tolerance, so the second one then holds."""
+_POOR_STEP, _GOOD_STEP = 0.3, 0.7
+"""Shares of the promised fall, near the quarter and three quarters usual for a trust region."""
+_SINGULAR = 1e-12
+"""An eigenvalue of the scaled Fisher matrix below this is rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,13 +153,13 @@ def fit_counts(
         gradient = (y * inverse - 1) @ derivatives
         free = ~((point <= low) & (gradient < 0) | (point >= high) & (gradient > 0))
         # The Fisher matrix judges convergence: it stays sound however far off the amplitude is.
-        remaining = gradient @ _step(fisher, gradient, 1e-12, free)
+        remaining = gradient @ _step(fisher, gradient, _SINGULAR, free)
         if not remaining >= TOLERANCE or iterations == max_iterations:
             break
         # A parameter near zero says nothing about its own scale; its error does.
         size = np.minimum(size, np.maximum(np.diag(fisher), 1e-300) ** -0.5)
         curvature += np.diag(np.where(np.diag(curvature) > 0, 0.0, np.diag(fisher)))
-        while damping < 1e30:
+        while damping < _STALLED:
             trial = _bounded(point, curvature, gradient, damping, free, low, high)
             if (value := deviance(y, trial_f := expected(trial))) < current:
                 break
@@ -163,8 +170,7 @@ def fit_counts(
         damping = adapted(damping, (current - value) / promise)
         point, f, current, iterations = trial, trial_f, value, iterations + 1
 
-    # Rounding can stop the descent a little short of the tolerance when counts are huge.
-    converged = bool(remaining < (TOLERANCE if damping < 1e30 else 1e-3))
+    converged = bool(remaining < (TOLERANCE if damping < _STALLED else _NEAR_ENOUGH))
     covariance = _covariance(fisher)
     return CountsFit(
         point, np.sqrt(np.diag(covariance)), covariance, current, iterations, converged
@@ -176,7 +182,9 @@ def adapted(damping: float, gain: float) -> float:
 
     Lowering it after every success would let steps that overshoot zigzag for hundreds of rounds.
     """
-    return damping * 4 if gain < 0.3 else damping if gain < 0.7 else max(damping / 10, 1e-12)
+    if gain < _POOR_STEP:
+        return damping * 4
+    return damping if gain < _GOOD_STEP else max(damping / 10, _SINGULAR)
 
 
 def deviance(counts: Floats, expected: Floats) -> float:
@@ -262,11 +270,12 @@ def _bounded(
 
 
 def _covariance(fisher: Floats) -> Floats:
+    """The inverse, with an infinite variance for each parameter that is not determined."""
     if not np.isfinite(fisher).all():
         return np.full_like(fisher, np.nan)
     scale = np.where(np.diag(fisher) > 0, np.diag(fisher), 1.0) ** -0.5
     values, vectors = np.linalg.eigh(fisher * scale * scale[:, None])
-    known = values > 1e-12
+    known = values > _SINGULAR
     covariance: Floats = (vectors[:, known] / values[known]) @ vectors[:, known].T
     covariance *= scale * scale[:, None]
     unknown = np.flatnonzero((vectors[:, ~known] ** 2).sum(axis=1) > 1e-6)

@@ -18,6 +18,10 @@ _FAINTEST = 1e-4
 """Of the peak. Less is rounding, in a response without noise."""
 _UNDERSHOOT = 0.1
 """Of the peak. Light cannot be negative, so a deeper dip after the pulse means a faster dye."""
+_DARK_SHARE = 0.25
+"""Of the bins. Fewer without light do not tell the dark counts. A round choice."""
+_RISEN = 0.7
+"""The share of its height that a rise covers in about the width of the response."""
 _MEDIAN_SQUARE = 0.455
 """Of a normal variate."""
 
@@ -76,7 +80,7 @@ def _light(samples: Floats, lifetime: float) -> tuple[Floats, float]:
             "in ns, or 0 for scattered light."
         )
     quiet &= window == 0
-    if quiet.sum() < samples.size / 4:
+    if quiet.sum() < samples.size * _DARK_SHARE:
         return window, 0.0
     return window, max(float(_arriving(samples, kept)[quiet].mean()) / (1 - kept), 0.0)
 
@@ -84,6 +88,6 @@ def _light(samples: Floats, lifetime: float) -> tuple[Floats, float]:
 def _rise_time(samples: Floats) -> int:
     """About the width of the response: the bins that the rise would take at its steepest."""
     height, length = float(np.ptp(samples)), 1
-    while length < samples.size / 8 and (samples - np.roll(samples, length)).max() < 0.7 * height:
+    while length < samples.size / 8 and max(samples - np.roll(samples, length)) < _RISEN * height:
         length = math.ceil(1.2 * length)
     return length

@@ -15,13 +15,12 @@ from photonfit.inputs import Array, Floats, as_array, is_lazy, number, require_m
 from photonfit.lifetime import options as check
 from photonfit.lifetime.background import background_priors
 from photonfit.lifetime.checks import findings
-from photonfit.lifetime.model import DIM, NOT_FINITE, DecayModel, Maps
+from photonfit.lifetime.model import DIM, FITTED, NOT_FINITE, DecayModel, Maps
 from photonfit.lifetime.options import Lifetime, Options
 from photonfit.lifetime.pooled import Pool, set_up
 from photonfit.lifetime.result import LifetimeFit, joined, transposed
-from photonfit.lifetime.tiles import Tile, fits_in_one_slab, map_tiles, picked
+from photonfit.lifetime.tiles import TILE_SAMPLES, BinnedTile, fits_in_one_slab, map_tiles, picked
 
-_TILE_SAMPLES = 1 << 19
 _FEW_PIXELS = 100
 """With more, the response is known so well that its error adds nothing to a pixel's."""
 _FWHM = math.sqrt(8 * math.log(2))
@@ -153,13 +152,14 @@ def fit_lifetimes(
 
 
 def _response(part: Part, irf: Any) -> Any:
-    """A list of numbers is one curve, and a list of curves has one for each channel."""
+    """This channel's `irf`. A list of numbers is one curve; a list of curves has one each."""
     if isinstance(irf, list | tuple) and any(isinstance(x, str) or np.ndim(x) for x in irf[:1]):
         irf = part.entry(irf, "irf")
     return part.of(irf, "response")
 
 
 def _fit_channel(data: Array, options: Options, job: Job) -> LifetimeFit:
+    """Sum the decays, place the response, measure the background, then fit each pixel."""
     shape, width = data.shape[:-1], options.bin_width
     size = 8 * (4 * len(options.lifetimes) + 12) * math.prod(shape)
     require_memory(size, "Holding the lifetime maps", "Fit a part of the recording at a time.")
@@ -205,7 +205,7 @@ def _pool(data: Array, options: Options, job: Job) -> tuple[Floats, Pool]:
     intensity, decay = np.empty(data.shape[:-1]), np.zeros(data.shape[-1])
     pixels, whole_counts = 0, True
     function = partial(_pool_tile, options.threshold)
-    for place, (totals, part) in map_tiles(function, data, options.radius, 2 * _TILE_SAMPLES, job):
+    for place, (totals, part) in map_tiles(function, data, options.radius, 2 * TILE_SAMPLES, job):
         intensity[place] = totals
         decay += part.decay
         pixels += part.pixels
@@ -213,7 +213,7 @@ def _pool(data: Array, options: Options, job: Job) -> tuple[Floats, Pool]:
     return intensity, Pool(decay, pixels, whole_counts)
 
 
-def _pool_tile(threshold: float, tile: Tile) -> tuple[Floats, Pool]:
+def _pool_tile(threshold: float, tile: BinnedTile) -> tuple[Floats, Pool]:
     counts, usable = tile.finite()
     totals = np.einsum("yxb->yx", counts, dtype=float)
     chosen = (tile.binned(totals) >= threshold) & usable[tile.inner]
@@ -236,24 +236,25 @@ def _fit(
     maps |= {name: np.zeros(data.shape[:-1], np.uint8) for name in ("_code", "iterations")}
     sums = np.zeros((2, curve.size))
     function = partial(_fit_tile, model, options.threshold)
-    samples = _TILE_SAMPLES // len(model.held) ** 2
+    samples = TILE_SAMPLES // len(model.held) ** 2
     results = map_tiles(function, data, options.radius, samples, job, priors)
     for place, (code, fitted, tile_sums) in results:
         maps["_code"][place] = code
         for name, values in fitted.items():
-            maps[name][(..., *place)][..., code == 0] = values
+            maps[name][(..., *place)][..., code == FITTED] = values
         sums += tile_sums
     return maps, sums
 
 
-def _fit_tile(model: DecayModel, threshold: float, tile: Tile) -> tuple[Array, Maps, Floats]:
+def _fit_tile(model: DecayModel, threshold: float, tile: BinnedTile) -> tuple[Array, Maps, Floats]:
+    """Which pixels were left out and why, the maps of the others, and the sums as in `_fit`."""
     counts, usable = tile.finite()
     decays = tile.binned(counts[..., model.window])
     inside = totals = np.einsum("yxb->yx", decays)
     for outside in (counts[..., : model.window.start], counts[..., model.window.stop :]):
         totals = totals + tile.binned(np.einsum("yxb->yx", outside, dtype=float))
     code = np.select([~usable[tile.inner], (totals < threshold) | (inside == 0)], [NOT_FINITE, DIM])
-    chosen = code == 0
+    chosen = code == FITTED
     decays = picked(decays, chosen)
     priors = None
     if tile.maps.size:
@@ -274,6 +275,6 @@ def _add_pooled_errors(maps: Maps, others: Iterable[Maps], shared_errors: Floats
         ):
             maps[error] = np.hypot(maps[error], np.nan_to_num(other[name] - maps[name]))
     for k in np.flatnonzero(shared_errors):
-        maps["lifetime_errors"][k][maps["_code"] == 0] = shared_errors[k]
+        maps["lifetime_errors"][k][maps["_code"] == FITTED] = shared_errors[k]
     if len(maps["lifetimes"]) == 1:
         maps["mean_lifetime_error"] = maps["lifetime_errors"][0].copy()

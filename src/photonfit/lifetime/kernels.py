@@ -19,11 +19,29 @@ from photonfit.lifetime.counts import adapted
 NODE_SPACING = 1 / 32
 """Of the table, in u. Its first node is at u = 0: lifetimes are in units of the shortest."""
 MAX_ITERATIONS = 200
+"""A round choice that a map of bytes can hold."""
 _FLOOR = 1e-12
 """The least a bin is expected to hold, so that a stray photon cannot make the deviance infinite."""
 _WIDEST = 0.25
 """The largest variance of u at which a second-order expansion still describes a decay."""
-
+_LEAST_GAIN = 1e-3
+"""The fall in deviance for which an empty component is tried at another lifetime."""
+_MODEL, _RESIDUAL, _WEIGHT = range(3)
+"""The rows of `work`: f, y/f − 1 and y/f²."""
+MEAN, PRECISION = range(2)
+"""The entries of a prior."""
+STATISTICS = np.dtype(
+    [
+        ("deviance", float),
+        ("expected", float),  # the mean deviance of a correct model
+        ("evidence", float),  # what a flat line would add to the deviance
+        ("iterations", float),
+        ("score", float),  # of B, unbiased, once the other parameters have adjusted
+        ("information", float),  # on B, likewise
+        ("bias", float),  # of a single lifetime, relative and to first order
+    ]
+)
+"""What `fit_decays` tells of each fit."""
 
 _adapted = kernel(adapted)
 
@@ -43,10 +61,10 @@ def _log(x: float) -> float:
 
 @kernel
 def _evaluate(y: Floats, theta: Floats, table: Floats, slopes: Floats, work: Floats) -> float:
-    """The deviance. Leaves ∂f/∂θ in `slopes`, and f, y/f − 1 and y/f² in the rows of `work`."""
+    """The deviance. Leaves ∂f/∂θ in `slopes`, and fills the rows of `work`."""
     count, bins = theta.size // 2, y.size
     for i in range(bins):
-        work[0, i] = theta[2 * count]
+        work[_MODEL, i] = theta[2 * count]
     for k in range(count):
         position = theta[count + k] / NODE_SPACING
         node = min(int(position), table.shape[0] - 2)
@@ -61,32 +79,33 @@ def _evaluate(y: Floats, theta: Floats, table: Floats, slopes: Floats, work: Flo
             shape = table[node, 0, i] + a * rise + b * left + c * right
             slopes[k, i] = shape
             slopes[count + k, i] = da * rise + db * left + dc * right
-            work[0, i] += amplitude * shape
+            work[_MODEL, i] += amplitude * shape
     total = 0.0
     for i in range(bins):
-        f = work[0, i] if work[0, i] > _FLOOR else _FLOOR
+        f = work[_MODEL, i] if work[_MODEL, i] > _FLOOR else _FLOOR
         inverse = 1.0 / f
         ratio = y[i] * inverse
-        work[0, i], work[1, i], work[2, i] = f, ratio - 1.0, ratio * inverse
+        work[_MODEL, i] = f
+        work[_RESIDUAL, i], work[_WEIGHT, i] = ratio - 1.0, ratio * inverse
         total += f - y[i] + y[i] * _log(ratio)  # _log(0) is finite
     return 2 * total
 
 
 @kernel
 def _sums(slopes: Floats, work: Floats, free: Bools, matrix: Floats, gradient: Floats) -> None:
-    """Σ ∂f·∂f·work[2] and Σ ∂f·work[1], over the free parameters."""
+    """Put Σ ∂f·∂f·weight in `matrix` and Σ ∂f·residual in `gradient`, for free parameters."""
     for k in range(free.size):
         if free[k]:
             first, second = 0.0, 0.0
             for i in range(slopes.shape[1]):
-                first += slopes[k, i] * work[1, i]
-                second += slopes[k, i] * slopes[k, i] * work[2, i]
+                first += slopes[k, i] * work[_RESIDUAL, i]
+                second += slopes[k, i] * slopes[k, i] * work[_WEIGHT, i]
             gradient[k], matrix[k, k] = first, second
             for j in range(k):
                 if free[j]:
                     second = 0.0
                     for i in range(slopes.shape[1]):
-                        second += slopes[k, i] * slopes[j, i] * work[2, i]
+                        second += slopes[k, i] * slopes[j, i] * work[_WEIGHT, i]
                     matrix[k, j] = matrix[j, k] = second
 
 
@@ -157,20 +176,20 @@ def _propose(
 
 
 @kernel
-def _revive(theta: Floats, free: Bools, table: Floats, work: Floats) -> bool:
+def _move_empty(theta: Floats, free: Bools, table: Floats, work: Floats) -> bool:
     """Move a component without photons to the lifetime at which it would gain most."""
     count = theta.size // 2
     for k in range(count):
         if count > 1 and theta[k] == 0 and free[count + k]:
-            best = 1e-3
+            best = _LEAST_GAIN
             for node in range(0, table.shape[0], 8):
-                pull, curvature = 0.0, 1e-30
+                score, curvature = 0.0, 1e-30
                 for i in range(work.shape[1]):
-                    pull += table[node, 0, i] * work[1, i]
-                    curvature += table[node, 0, i] ** 2 * work[2, i]
-                if pull > 0 and pull * pull / curvature > best:
-                    best, theta[count + k] = pull * pull / curvature, node * NODE_SPACING
-            return best > 1e-3
+                    score += table[node, 0, i] * work[_RESIDUAL, i]
+                    curvature += table[node, 0, i] ** 2 * work[_WEIGHT, i]
+                if score > 0 and score * score / curvature > best:
+                    best, theta[count + k] = score * score / curvature, node * NODE_SPACING
+            return best > _LEAST_GAIN
     return False
 
 
@@ -191,13 +210,14 @@ def _likeliest(y: Floats, log_shapes: NDArray[np.float32], single: NDArray[np.fl
 
 @kernel
 def _add_prior(theta: Floats, prior: Floats, matrix: Floats, gradient: Floats) -> None:
-    """What the mean and the precision in `prior` add to the results of `_sums`."""
-    matrix[-1, -1] += prior[1]
-    gradient[-1] += prior[1] * (prior[0] - theta[-1])
+    """Add the terms of the prior on B to the results of `_sums`."""
+    matrix[-1, -1] += prior[PRECISION]
+    gradient[-1] += prior[PRECISION] * (prior[MEAN] - theta[-1])
 
 
 @kernel
 def _invert(matrix: Floats, free: Bools, system: Floats, inverse: Floats) -> None:
+    """Put the inverse of `matrix` over the free parameters in `inverse`."""
     size = free.size
     for k in range(size):
         for j in range(size):
@@ -219,7 +239,9 @@ def _add_curvature(theta: Floats, covariance: Floats, table: Floats, work: Float
         variance = min(abs(covariance[count + k, count + k]), _WIDEST)
         scale = 0.5 * variance * theta[k] / NODE_SPACING**2
         for i in range(work.shape[1]):
-            work[1, i] += scale * (table[node + 1, 1, i] - table[node, 1, i]) * work[2, i]
+            work[_RESIDUAL, i] += (
+                scale * (table[node + 1, 1, i] - table[node, 1, i]) * work[_WEIGHT, i]
+            )
 
 
 @kernel
@@ -234,7 +256,7 @@ def fit_decays(
     typical: Floats,
     parameters: Floats,
     covariances: Floats,
-    statistics: Floats,
+    statistics: NDArray[np.void],
     summed: Floats,
 ) -> None:
     """Fit each row of `counts`, from the likeliest of `starts` (scaled to one photon).
@@ -242,10 +264,7 @@ def fit_decays(
     `priors` has a mean and a precision of B for each pixel; B is held at the mean unless it is
     `free`. `typical` is a bin's expected deviance, indexed by the leading 16 bits of f.
 
-    The last four arrays are results. `statistics` has for each pixel the deviance, its expected
-    value, what a flat line would add to it, the number of iterations, the unbiased score and the
-    information of B once the other parameters have adjusted, and the relative bias of a single
-    lifetime to first order. `summed` is the sum of all fitted curves.
+    The last four arrays are results. `summed` is the sum of all fitted curves.
     """
     size, bins = free.size, counts.shape[1]
     count, longest = size // 2, (table.shape[0] - 1) * NODE_SPACING
@@ -264,8 +283,8 @@ def fit_decays(
         flat = 2 * (flat - photons * _log(photons / bins))
         start = starts[_likeliest(y, log_shapes, single)]
         # No pixel knows its background better than by counting all its photons as such.
-        trust = prior[1] / (prior[1] + bins * bins / photons) if free[-1] else 1.0
-        theta[-1] = trust * max(prior[0], 0.0) + (1 - trust) * start[-1] * photons
+        trust = prior[PRECISION] / (prior[PRECISION] + bins * bins / photons) if free[-1] else 1.0
+        theta[-1] = trust * max(prior[MEAN], 0.0) + (1 - trust) * start[-1] * photons
         signal = max(photons - theta[-1] * bins, 0.1 * photons) / (1 - start[-1] * bins)
         for k in range(count):
             theta[k], theta[count + k] = start[k] * signal, start[count + k]
@@ -273,17 +292,15 @@ def fit_decays(
         deviance = _evaluate(y, theta, table, slopes, work)
         _sums(slopes, work, free, matrix, gradient)
         _add_prior(theta, prior, matrix, gradient)
-        damping, iterations, revivals, stale = 1e-3, 0, 0, False
+        damping, iterations, moves, stale = 1e-3, 0, 0, False
         while iterations < MAX_ITERATIONS:
             promise = _propose(
                 theta, matrix, gradient, damping, free, longest, moving, system, trial
             )
             if promise > tolerance:
                 value = _evaluate(y, trial, table, slopes, work)
-                penalty = (
-                    prior[1] * (trial[-1] - theta[-1]) * (trial[-1] + theta[-1] - 2 * prior[0])
-                )
-                fall = deviance - value - penalty
+                step, both = trial[-1] - theta[-1], trial[-1] + theta[-1] - 2 * prior[MEAN]
+                fall = deviance - value - prior[PRECISION] * step * both
                 stale = not fall > 0
                 if stale:
                     damping *= 10
@@ -293,20 +310,20 @@ def fit_decays(
             else:
                 if stale:
                     _evaluate(y, theta, table, slopes, work)
-                if revivals == count or not _revive(theta, free, table, work):
+                if moves == count or not _move_empty(theta, free, table, work):
                     break
                 _evaluate(y, theta, table, slopes, work)
-                damping, revivals, stale = 1e-3, revivals + 1, False
+                damping, moves, stale = 1e-3, moves + 1, False
             _sums(slopes, work, free, matrix, gradient)
             _add_prior(theta, prior, matrix, gradient)
 
         expected, fitted = 0.0, 0.0
         for i in range(bins):
-            expected += typical[np.uint64(bits[0, i] >> 48)]
+            expected += typical[np.uint64(bits[_MODEL, i] >> 48)]
         for i in range(bins):
-            fitted += work[0, i]
-            summed[i] += work[0, i]
-            work[2, i] = 1.0 / work[0, i]
+            fitted += work[_MODEL, i]
+            summed[i] += work[_MODEL, i]
+            work[_WEIGHT, i] = 1.0 / work[_MODEL, i]
         _sums(slopes, work, with_background, matrix, gradient)  # now the Fisher matrix
         covariance = covariances[pixel]
         _invert(matrix, of_decay, system, covariance)
@@ -325,9 +342,11 @@ def fit_decays(
             _add_prior(theta, prior, matrix, gradient)
             _invert(matrix, free, system, covariance)
         # If every term can scale, the optimum has exactly the counted photons.
-        scale = photons / fitted if (free[-1] and prior[1] == 0) or theta[-1] == 0 else 1.0
+        scalable = (free[-1] and prior[PRECISION] == 0) or theta[-1] == 0
+        scale = photons / fitted if scalable else 1.0
         for k in range(size):
             parameters[pixel, k] = theta[k] * (1.0 if count <= k < size - 1 else scale)
-        statistics[pixel, 0], statistics[pixel, 1] = deviance, expected
-        statistics[pixel, 2], statistics[pixel, 3] = flat - deviance, iterations
-        statistics[pixel, 4], statistics[pixel, 5], statistics[pixel, 6] = score, information, bias
+        own = statistics[pixel]
+        own["deviance"], own["expected"], own["evidence"] = deviance, expected, flat - deviance
+        own["iterations"], own["bias"] = iterations, bias
+        own["score"], own["information"] = score, information

@@ -11,7 +11,13 @@ from numpy.typing import NDArray
 
 from photonfit.inputs import Bools, Floats
 from photonfit.lifetime.counts import TOLERANCE
-from photonfit.lifetime.kernels import MAX_ITERATIONS, NODE_SPACING, fit_decays
+from photonfit.lifetime.kernels import (
+    MAX_ITERATIONS,
+    NODE_SPACING,
+    PRECISION,
+    STATISTICS,
+    fit_decays,
+)
 from photonfit.lifetime.response import Response
 
 Maps: TypeAlias = dict[str, NDArray[Any]]
@@ -21,25 +27,40 @@ REASONS = ("", "too few photons", "counts not finite", "no decay", "out of range
 """Why a pixel has no fit; maps hold the position in this list."""
 FITTED, DIM, NOT_FINITE, NO_DECAY, OUT_OF_RANGE, NOT_CONVERGED = range(len(REASONS))
 
+_SHORTEST, LONGEST = 1 / 8, 4
+"""Lifetimes, in bins and in histograms. Beyond them a decay's shape hardly changes any more."""
+_VISIBLE = 1e-4
+"""A lifetime cannot be measured with a smaller share of its photons in the window."""
 _DECAY_EVIDENCE = 6.0
 """A decay must beat a flat line by this deviance, which background alone seldom does."""
 _ROUGH = 0.01
 """The tolerance of fits that only measure the background. The score makes up for the rest."""
-_DISSENT = 3.0**2
-"""The squared pull on the background, in standard deviations, that chance seldom reaches."""
+_CONFLICT = 3.0**2
+"""The squared score of the background, in standard deviations, that chance seldom reaches."""
 _BIAS_REMOVED = 0.5
 """Lifetimes from few photons are skewed: their mean is too long, while their median is about right.
 People quote both, so the difference is split."""
 
 
-class Solution(NamedTuple):
+class KernelOutput(NamedTuple):
     """What the kernel found, with a row for each pixel."""
 
     theta: Floats
     covariances: Floats
-    statistics: Floats
+    statistics: NDArray[np.void]
+    """Of the type `kernels.STATISTICS`."""
     summed: Floats
     """The sum of the fitted curves."""
+
+
+class Table(NamedTuple):
+    """For each tabulated lifetime, what goes with one photon in the window."""
+
+    shapes: Floats
+    """The decay, and its change from node to node."""
+    in_period: Floats
+    recorded: Floats
+    """The photons of a period, and of the recorded bins."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +80,9 @@ class DecayModel:
     @cached_property
     def nodes(self) -> Floats:
         """The tabulated lifetimes. Outside their range the window cannot measure one."""
-        longest = 4 * max(self.recorded.stop, *(tau or 0.0 for tau in self.held))
-        nodes: Floats = np.exp(np.arange(math.log(1 / 8), math.log(longest), NODE_SPACING))
-        visible = self._decays(nodes[::8])[:, self.window].sum(axis=1) > 1e-4
+        longest = LONGEST * max(self.recorded.stop, *(tau or 0.0 for tau in self.held))
+        nodes: Floats = np.exp(np.arange(math.log(_SHORTEST), math.log(longest), NODE_SPACING))
+        visible = self._decays(nodes[::8])[:, self.window].sum(axis=1) > _VISIBLE
         return nodes[8 * int(visible.argmax()) :]
 
     def fit(
@@ -75,15 +96,16 @@ class DecayModel:
         count = len(self.held)
         if priors is None:
             priors = np.outer(pixels, [self.background or 0.0, 0.0])
-        solution = self._solve(counts, priors, self._free, TOLERANCE)
-        theta, covariances, statistics, summed = self._released(solution, counts, priors)
-        deviance, expected, evidence, iterations = statistics.T[:4]
-        parameters = self._free.sum() - np.minimum(priors[:, 1] * covariances[:, -1, -1], 1)
+        found = self._solve(counts, priors, self._free, TOLERANCE)
+        theta, covariances, statistics, summed = self._with_wider_priors(found, counts, priors)
+        evidence, iterations = statistics["evidence"], statistics["iterations"]
+        parameters = self._free.sum() - np.minimum(priors[:, PRECISION] * covariances[:, -1, -1], 1)
         with np.errstate(divide="ignore", invalid="ignore"):
             maps = self._maps(theta.T, covariances)
-            maps["reduced_deviance"] = deviance / expected / (1 - parameters / counts.shape[1])
+            ratio = statistics["deviance"] / statistics["expected"]
+            maps["reduced_deviance"] = ratio / (1 - parameters / counts.shape[1])
         for name in ("lifetimes", "mean_lifetime"):
-            maps[name] *= np.exp(-_BIAS_REMOVED * statistics[:, 6].clip(-1, 1))
+            maps[name] *= np.exp(-_BIAS_REMOVED * statistics["bias"].clip(-1, 1))
         measurable = (theta[:, :count] > 0) & np.isfinite(maps["lifetime_errors"].T)
         flat = (evidence < _DECAY_EVIDENCE) & (self.background != 0) | (maps["photons"] == 0)
         code = np.select(
@@ -103,41 +125,46 @@ class DecayModel:
         priors = np.outer(np.zeros(len(counts)) if near is None else near, [1.0, 0.0])
         free = np.append(self._free[:-1], near is None)
         theta, _, statistics, _ = self._solve(counts, priors, free, _ROUGH)
-        score, information = statistics.T[4:6]
+        score, information = statistics["score"], statistics["information"]
         known = information > 0
         step = np.divide(score, information, out=np.zeros(len(counts)), where=known & ~free[-1])
         return theta[:, -1] + step, np.where(known, information, 0.0)
 
-    def _released(self, solution: Solution, counts: Floats, priors: Floats) -> Solution:
-        """With the prior widened for each decay that pulls on it harder than chance can."""
-        score, information = solution.statistics.T[4:6]
-        excess = score**2 - _DISSENT * information
-        rows = np.flatnonzero((excess > 0) & (information > 0) & (priors[:, 1] > 0))
+    def _with_wider_priors(
+        self, found: KernelOutput, counts: Floats, priors: Floats
+    ) -> KernelOutput:
+        """Fit again, with a wider prior, each decay that disagrees with its own beyond chance."""
+        score, information = found.statistics["score"], found.statistics["information"]
+        excess = score**2 - _CONFLICT * information
+        rows = np.flatnonzero((excess > 0) & (information > 0) & (priors[:, PRECISION] > 0))
         if not rows.size:
-            return solution
+            return found
         counts, priors = counts[rows], priors[rows]
         before = self._solve(counts, priors, self._free, TOLERANCE)
-        priors[:, 1] /= 1 + priors[:, 1] * excess[rows] / information[rows] ** 2
+        priors[:, PRECISION] /= 1 + priors[:, PRECISION] * excess[rows] / information[rows] ** 2
         after = self._solve(counts, priors, self._free, TOLERANCE)
-        for values, better in zip(solution[:-1], after[:-1], strict=True):
-            values[rows] = better
-        return solution._replace(summed=solution.summed + after.summed - before.summed)
+        found.theta[rows], found.covariances[rows] = after.theta, after.covariances
+        found.statistics[rows] = after.statistics
+        return found._replace(summed=found.summed + after.summed - before.summed)
 
-    def _solve(self, counts: Floats, priors: Floats, free: Bools, tolerance: float) -> Solution:
+    def _solve(self, counts: Floats, priors: Floats, free: Bools, tolerance: float) -> KernelOutput:
         (number, bins), size = counts.shape, free.size
-        shapes = (number, size), (number, size, size), (number, 7), bins
-        solution = Solution(*map(np.zeros, shapes))
+        theta, covariances = np.zeros((number, size)), np.zeros((number, size, size))
+        statistics, summed = np.zeros(number, STATISTICS), np.zeros(bins)
         fit_decays(
             np.require(counts, float, ["C", "W"]),
             np.require(priors, float, ["C", "W"]),
-            self._table[0],
+            self._table.shapes,
             *self._starts,
             free,
             tolerance,
             _typical_deviance(),
-            *solution,
+            theta,
+            covariances,
+            statistics,
+            summed,
         )
-        return solution
+        return KernelOutput(theta, covariances, statistics, summed)
 
     def curve(self, maps: Maps) -> Floats:
         """The expected counts of one pixel's `maps`, from the first bin to the last recorded."""
@@ -153,15 +180,13 @@ class DecayModel:
         return np.array([True] * len(self.held) + fitted)
 
     @cached_property
-    def _table(self) -> tuple[Floats, Floats, Floats]:
-        """The kernel's table; and, for each node, the photons of a period and of the recorded
-        bins that go with one photon in the window."""
+    def _table(self) -> Table:
         step = 1e-6
         decays, longer = self._decays(self.nodes), self._decays(self.nodes * math.exp(step))
         share = decays[:, self.window].sum(axis=1)
         shapes, other = _unit(decays[:, self.window]), _unit(longer[:, self.window])
         table = np.stack([shapes, (other - shapes) * (NODE_SPACING / step)], axis=1)
-        return table, 1 / share, decays[:, self.recorded].sum(axis=1) / share
+        return Table(table, 1 / share, decays[:, self.recorded].sum(axis=1) / share)
 
     @cached_property
     def _starts(self) -> tuple[Floats, NDArray[np.float32]]:
@@ -178,7 +203,7 @@ class DecayModel:
             logs = np.log(np.clip(lifetimes, *self.nodes[[0, -1]]) / self.nodes[0])
             starts.append([*(1 - flat) * mix / mix.sum(), *logs, flat / bins])
         theta = np.array(starts)
-        shapes = self._table[0][np.rint(theta[:, count:-1] / NODE_SPACING).astype(int), 0]
+        shapes = self._table.shapes[np.rint(theta[:, count:-1] / NODE_SPACING).astype(int), 0]
         curves = np.einsum("sk,skb->sb", theta[:, :count], shapes) + theta[:, -1:]
         return theta, np.log(curves * bins).astype(np.float32)
 
@@ -187,7 +212,7 @@ class DecayModel:
         count = len(self.held)
         amplitudes, logs = theta[:count], theta[count:-1]
         grid = NODE_SPACING * np.arange(self.nodes.size)
-        in_period, recorded = (np.log(factor) for factor in self._table[1:])
+        in_period, recorded = np.log(self._table.in_period), np.log(self._table.recorded)
         factor = np.exp(np.interp(logs, grid, in_period))
         factor_slope = np.interp(logs, grid, np.gradient(in_period, grid))
         lifetimes = np.exp(logs) * self.nodes[0] * self.bin_width

@@ -13,9 +13,12 @@ from photonfit.lifetime.response import Response, measured
 
 Lifetime: TypeAlias = float | Literal["shared"] | None
 
-FEWEST_BINS = 8
-MOST_BINS = 65_536
+FEWEST_BINS, MOST_BINS = 8, 65_536
+"""An axis outside these lengths is hardly one of arrival times."""
 WIDEST_BINNING = 31
+"""A round choice. For more pixels than that, a region is the better tool."""
+MOST_COMPONENTS = 3
+"""More exponentials cannot be told apart."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,8 @@ class Options:
     period: float
     irf: str | None
     """"measured", "gaussian", "tail", or None to decide from the data."""
-    readings: Sequence[Response]
+    responses: Sequence[Response]
+    """What a measured response may stand for; empty without one."""
     shift: float | None
     lifetimes: tuple[Lifetime, ...]
     background: float | None
@@ -64,7 +68,7 @@ def timing(histograms: Any, bins: int, bin_width: Any, period: Any) -> tuple[flo
 def response(
     irf: Any, irf_bin_width: Any, irf_lifetime: Any, shift: Any, bin_width: float, bins: int
 ) -> tuple[str | None, list[Response], float | None]:
-    """The kind of response, its readings if it was measured, and its shift in bins."""
+    """The kind of response, what a measured one may stand for, and its shift in bins."""
     dye = number(irf_lifetime, "irf_lifetime", at_least=0)
     if irf is not None and not isinstance(irf, str):
         fixed = None if shift is None else number(shift, "shift") / bin_width
@@ -82,7 +86,7 @@ def response(
 def held_lifetimes(lifetimes: Any, components: Any, bin_width: float) -> tuple[Lifetime, ...]:
     """One entry for each component, with numbers in bins."""
     count = whole(components, "components")
-    if count > 3:
+    if count > MOST_COMPONENTS:
         raise InputError(f"components must be 1, 2 or 3, not {count}: more cannot be told apart.")
     if lifetimes is None or isinstance(lifetimes, str):
         lifetimes = [lifetimes] * count
@@ -118,7 +122,7 @@ def typed_lifetimes(text: str) -> list[Lifetime] | Literal["shared"] | None:
 
 
 def fit_window(window: Any, bins: int) -> slice | None:
-    """From (first bin, one past the last), either of which may be None."""
+    """The bins to fit, from (first bin, one past the last), either of which may be None."""
     if window is None:
         return None
     if not np.iterable(window) or len(ends := list(window)) != 2:

@@ -9,10 +9,15 @@ from photonfit.blocks import Job
 from photonfit.errors import InputError
 from photonfit.inputs import Floats
 from photonfit.lifetime.alignment import Alignment, SummedDecay, align_gaussian, align_measured
-from photonfit.lifetime.edges import live_bins, rising_edge, summit
+from photonfit.lifetime.edges import live_bins, peak_bin, rising_edge
 from photonfit.lifetime.model import FITTED, DecayModel
-from photonfit.lifetime.options import FEWEST_BINS, Options
+from photonfit.lifetime.options import FEWEST_BINS, MOST_COMPONENTS, Options
 from photonfit.lifetime.response import gaussian
+
+_RISE_BINS = 4
+"""A window that starts so many bins before the edge holds enough of the rise to place the pulse."""
+_REACH = 4
+"""Standard deviations of the response that a tail fit keeps clear of."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +59,11 @@ def set_up(pool: Pool, options: Options, job: Job) -> Setup:
     # The rise places the response even if the fit window starts after it.
     start = min(max(recorded.start, math.ceil(window.stop - options.period)), window.start)
     edge = rising_edge(decay, seen := slice(start, window.stop))
-    if edge is not None and window.start < edge - 4:
+    if edge is not None and window.start < edge - _RISE_BINS:
         seen = window
     count = len(options.lifetimes)
     background = None if options.background is None else options.background * pixels
-    components = (count, count if pixels == 1 else 3)
+    components = (count, count if pixels == 1 else MOST_COMPONENTS)
     summed = SummedDecay(decay, seen, options.period, background, components)
     irf, alignment = _response(summed, edge, options, job)
     if irf == "tail":
@@ -93,20 +98,21 @@ def set_up(pool: Pool, options: Options, job: Job) -> Setup:
 def _response(
     decay: SummedDecay, edge: int | None, options: Options, job: Job
 ) -> tuple[str, Alignment]:
+    """The kind of response to use, and that response in its place."""
     if options.irf == "measured":
         if options.shift is None and decay.counts[decay.bins].any():
-            return "measured", align_measured(decay, options.readings, edge is not None, job)
+            return "measured", align_measured(decay, options.responses, edge is not None, job)
         shift = options.shift or 0.0
-        return "measured", Alignment(options.readings[0].shifted(shift), shift)
+        return "measured", Alignment(options.responses[0].shifted(shift), shift)
     if edge is not None:
         return options.irf or "gaussian", align_gaussian(decay, edge, job)
-    start = summit(decay.counts, decay.bins)
+    start = peak_bin(decay.counts, decay.bins)
     return "tail", Alignment(gaussian(0.0).shifted(start), start)
 
 
 def _tail(alignment: Alignment, bins: slice, period: float) -> slice:
     """The longest stretch of `bins` that the response does not reach."""
-    reach = 4 * alignment.sigma
+    reach = _REACH * alignment.sigma
     stretches = [
         (max(math.ceil(pulse + reach), bins.start), min(round(pulse + period - reach), bins.stop))
         for pulse in (alignment.shift, alignment.shift - period)

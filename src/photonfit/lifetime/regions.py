@@ -4,13 +4,15 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from photonfit.blocks import Job, spans
 from photonfit.inputs import Array, Bools, Floats
 from photonfit.lifetime.model import DIM, Maps
 from photonfit.lifetime.result import LifetimeFit
 
-_BAND_SAMPLES = 1 << 25
+_BAND_SAMPLES = 2**25
+"""Counts that are read at a time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ def _decay(image: LifetimeFit, maps: Maps, counts: Floats) -> Decay:
     fitted = np.full(counts.size, np.nan)
     if fit.converged:
         fitted[model.window] = np.maximum(model.curve(maps)[model.window], 1e-12)
-    deviances = 2 * (fitted - counts + counts * np.log(np.maximum(counts, 1e-12) / fitted))
+    deviances = 2 * special.kl_div(counts, fitted)
     residuals = np.sign(counts - fitted) * np.sqrt(np.maximum(deviances, 0))
     times = (np.arange(counts.size) + 0.5) * model.bin_width
     return Decay(fit, *(curve[model.recorded] for curve in (times, counts, fitted, residuals)))

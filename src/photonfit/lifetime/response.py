@@ -15,6 +15,18 @@ from photonfit.lifetime.dye import without_dye
 
 _STEPS = 8
 """Impulses to a bin in a smooth response."""
+_SAME_WIDTH = 1e-3
+"""Bin widths that differ by less than this share differ by rounding."""
+_FEWEST_BINS = 8
+"""A response with fewer bins across the histogram has its bin width in a wrong unit."""
+_DEEPEST_DIP = 0.05
+"""Of the peak. Taking the baseline off leaves small negative values, which do no harm."""
+_BASELINE_WIDTHS, _BASELINE_SHARE = 16, 0.25
+"""A baseline is looked for in a curve so many times as long as its peak is wide, and must fill
+this share of it. Less is a long tail. Round choices."""
+_QUIET, _LIGHT = 4, 3
+"""Standard deviations: baseline lies within the first of the lowest tenth, and light beyond the
+second above the baseline."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +86,9 @@ def gaussian(sigma: float) -> Response:
 
 
 def measured(
-    irf: object, irf_bin_width: float | None, bin_width: float, bins: int, dye: float = 0.0
+    irf: object, irf_bin_width: float | None, bin_width: float, bins: int, dye: float
 ) -> list[Response]:
-    """The ways to read a measured response; the summed decay picks one.
+    """What a measured response may stand for; the summed decay picks one.
 
     A response no finer than the data may stand for a smooth curve that was binned, as an
     instrument's does, or for one impulse in each bin, as a simulation's does. `dye` is the
@@ -94,27 +106,26 @@ def measured(
             f"The instrument response has length {samples.size}, but the histograms have {bins} "
             "bins. Give a response over the same window, or its own bin width (irf_bin_width)."
         )
-    if step > bins / 8 or step * samples.size < 1:
+    if step > bins / _FEWEST_BINS or step * samples.size < 1:
         raise InputError(
             f"The response's {samples.size} bins of {step * bin_width:g} ns do not suit a window "
             f"of {bins * bin_width:g} ns. Give the response's bin width (irf_bin_width) in ns."
         )
+    parts = max(math.ceil(step * _STEPS - _SAME_WIDTH), 1)
     if dye > 0:
-        parts = max(math.ceil(step * _STEPS - 1e-3), 1)
         times, weights = without_dye(samples, _divided(samples, parts), dye / bin_width / step)
         return [Response(times * step, weights)]
     samples = _without_baseline(samples)
     impulses = _normalised((np.arange(samples.size) + 0.5) * step, samples)
     if step <= 1 / _STEPS:
         return [impulses]
-    parts = math.ceil(step * _STEPS - 1e-3)
     fine = _divided(samples, parts)
     smooth = _normalised((np.arange(fine.size) + 0.5) / parts * step, fine)
-    return [smooth, impulses] if abs(step - 1) < 1e-3 else [smooth]
+    return [smooth, impulses] if abs(step - 1) < _SAME_WIDTH else [smooth]
 
 
 def _divided(samples: Floats, parts: int) -> Floats:
-    """Each bin in `parts`. Interpolating the running sum keeps its count and adds no width."""
+    """Cut bins into `parts`. Interpolating the running sum keeps counts and adds no width."""
     from scipy.interpolate import PchipInterpolator
 
     running = PchipInterpolator(np.arange(samples.size + 1), np.append(0.0, samples.cumsum()))
@@ -131,8 +142,7 @@ def _samples(irf: object) -> Floats:
     samples = np.array(array, dtype=float).ravel()
     if not np.isfinite(samples).all():
         raise InputError("The instrument response holds NaN or infinity. Give the measured counts.")
-    # Taking the baseline off leaves small negative values, which do no harm.
-    if samples.max() <= 0 or samples.min() < -0.05 * samples.max():
+    if samples.max() <= 0 or samples.min() < -_DEEPEST_DIP * samples.max():
         raise InputError(
             f"The instrument response runs from {samples.min():g} to {samples.max():g}. "
             "It must have a positive peak and no negative counts."
@@ -141,20 +151,20 @@ def _samples(irf: object) -> Floats:
 
 
 def _without_baseline(samples: Floats) -> Floats:
-    """Dark counts under the response would be taken for light that excites the sample."""
+    """Take the dark counts off, or they would pass for light that excites the sample."""
     first, last = np.flatnonzero(samples)[[0, -1]]
     live = samples[first : last + 1]
     width = int(np.sum(live > 0.5))
-    if live.size < max(16 * width, samples.size / 2):
+    if live.size < max(_BASELINE_WIDTHS * width, samples.size / 2):
         return samples
     length = width | 1
     smooth = np.convolve(np.pad(live, length // 2, "reflect"), np.ones(length) / length, "valid")
     noise = np.diff(live)[smooth[1:] <= np.median(smooth)].std() / math.sqrt(2 * length)
-    quiet = smooth <= np.quantile(smooth, 0.1) + 4 * noise
-    if quiet.mean() < 0.25:  # a long tail, and no flat part
+    quiet = smooth <= np.quantile(smooth, 0.1) + _QUIET * noise
+    if quiet.mean() < _BASELINE_SHARE:
         return samples
     baseline = live[quiet].mean()
-    light = (smooth > baseline + 3 * noise) | (live > 0.5)
+    light = (smooth > baseline + _LIGHT * noise) | (live > 0.5)
     cleaned = np.zeros_like(samples)
     cleaned[first : last + 1] = np.where(light, live - baseline, 0.0)
     return cleaned

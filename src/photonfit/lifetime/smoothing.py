@@ -16,7 +16,7 @@ _SAMPLE = 1 << 14
 """Pairs of points that are enough to measure a variance to about 1%."""
 
 
-def from_the_others(values: Floats, weights: Floats, parts: float) -> tuple[Floats, Floats]:
+def mean_of_others(values: Floats, weights: Floats, parts: float) -> tuple[Floats, Floats]:
     """For each point, the mean of the others that are like it, and the weight of that mean.
 
     Weights are inverse variances about the point's true value. Each step triples the window

@@ -8,22 +8,23 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from photonfit import tiles
 from photonfit.blocks import Box, Job, Slabs, active_client, gather, spans
 from photonfit.errors import InputError
 from photonfit.inputs import Array, Bools, Floats, is_lazy
-from photonfit.tiles import Tiling
+from photonfit.tiles import Tile, Tiling
 
 Result = TypeVar("Result")
 Place: TypeAlias = tuple[Any, ...]
 """The index of a tile in the maps."""
 
+TILE_SAMPLES = 2**19
+"""Counts in a tile: a few megabytes, so that threads share the work evenly."""
 _SLAB_BYTES = 300_000_000
 """How much of a lazy recording is in memory at a time."""
 
 
 @dataclass(frozen=True, eq=False)
-class Tile:
+class BinnedTile:
     """Some pixels, inside the margin of neighbours that binning needs."""
 
     counts: Array
@@ -36,7 +37,7 @@ class Tile:
     """Rows, columns and whatever else is known of each pixel."""
 
     def finite(self) -> tuple[Array, Bools]:
-        """The counts with those pixels zeroed that hold NaN or infinity, and which do not."""
+        """The counts, zeroed in pixels that hold NaN or infinity, and a mask of the others."""
         counts = self.counts
         kind = counts.dtype.kind
         if kind in "bu" or (counts.min() >= 0 and (kind == "i" or counts.max() < np.inf)):
@@ -63,7 +64,7 @@ class Tile:
             values = np.moveaxis(total, 0, axis)
         return np.asarray(values)
 
-    def cells(self, shape: tuple[int, int]) -> "Tile":
+    def cells(self, shape: tuple[int, int]) -> "BinnedTile":
         """The whole cells, of a grid over the image, whose first pixel is an inner one.
 
         The margin must be as wide as a cell less one pixel.
@@ -75,7 +76,7 @@ class Tile:
             corner.append(start)
         rows, columns = box
         counts, maps = self.counts[rows, columns], self.maps[rows, columns]
-        return Tile(counts, (slice(None),) * 2, 0, (corner[0], corner[1]), maps)
+        return BinnedTile(counts, (slice(None),) * 2, 0, (corner[0], corner[1]), maps)
 
 
 def picked(decays: Array, chosen: Bools) -> Array:
@@ -84,7 +85,7 @@ def picked(decays: Array, chosen: Bools) -> Array:
 
 
 def map_tiles(
-    function: Callable[[Tile], Result],
+    function: Callable[[BinnedTile], Result],
     data: Array,
     radius: int,
     samples: int,
@@ -107,7 +108,7 @@ def map_tiles(
         return
     from dask.delayed import delayed
 
-    def remote(pair: tuple[tiles.Tile, Any]) -> Any:
+    def remote(pair: tuple[Tile, Any]) -> Any:
         task = delayed(partial(_listed, run, pair[0], known[pair[0].window[:-1]]))(pair[1])
         return gather(client, [client.compute(task)], Job())[0]
 
@@ -134,16 +135,16 @@ def _bands(data: Array, radius: int, remote: bool) -> Tiling:
 
 
 def _listed(
-    run: Callable[..., Iterator[Result]], band: tiles.Tile, maps: Floats, counts: Array
+    run: Callable[..., Iterator[Result]], band: Tile, maps: Floats, counts: Array
 ) -> list[Result]:
     return list(run(band, maps, counts, Job()))
 
 
 def _run(
-    function: Callable[[Tile], Result],
+    function: Callable[[BinnedTile], Result],
     radius: int,
     samples: int,
-    band: tiles.Tile,
+    band: Tile,
     maps: Floats,
     counts: Array,
     job: Job,
@@ -158,9 +159,11 @@ def _run(
     # The last cut only lets the windows reach into the band's own margin.
     grid = Tiling([[*cuts, slice(*[len(counts)] * 2)], spans(counts.shape[1], width)], [radius] * 2)
 
-    def run(part: tiles.Tile) -> tuple[Place, Result]:
+    def run(part: Tile) -> tuple[Place, Result]:
         y, x = _moved(part.place[0], top), part.place[1]
-        tile = Tile(counts[part.window], part.kept, radius, (y.start, x.start), maps[part.window])
+        tile = BinnedTile(
+            counts[part.window], part.kept, radius, (y.start, x.start), maps[part.window]
+        )
         return (*plane, y, x), function(tile)
 
     return job.imap(run, list(grid)[: -len(grid.cuts[1])])
