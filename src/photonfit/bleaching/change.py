@@ -22,12 +22,12 @@ _BEYOND_CHANCE = 5.5
 _RISE, _BULGE = 0.08, 0.025
 """The shares of a patch's light from which each matters. Doubling at an even pace while
 bleaching to a third makes a bulge of 5%."""
-_DIM = 0.1
-"""A patch counts as at least this share as bright as the field's bright parts."""
+_DIM, _BRIGHT = 0.1, 0.99
+"""A patch counts as at least the first share as bright as that quantile of the field."""
 _FEWEST_PATCHES = 2
 """One patch alone may hold a hot pixel that blinks."""
 _OUTWEIGHS = 3.0
-"""Motion alone gives one, or less where the moving part bleaches."""
+"""Light that appears over light that leaves. Motion alone gives one, or less with bleaching."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Change:
 def find_change(
     patches: Traces, grid: tuple[int, ...], used: Bools, detector: Detector | None
 ) -> Change:
-    """From the traces of a `grid` of patches, in the frames `used`.
+    """Find the patches of a `grid` that do not only fade, in the frames `used`.
 
     Denoising hides the noise from frame to frame but leaves its slow part, so no trace counts as
     quieter than a known `detector` makes it.
@@ -65,7 +65,7 @@ def find_change(
             samples = np.array([patches.counts[part].sum(axis=0) for part in stretches])
             raw = detector.variance(level + detector.offset) / np.maximum(samples, 1)
             variance = np.fmax(variance, raw)
-        least = _DIM * np.quantile(np.nan_to_num(np.fmax.reduce(level)), 0.99)
+        least = _DIM * np.quantile(np.nan_to_num(np.fmax.reduce(level)), _BRIGHT)
         # Dim specimens show only in several patches together.
         near, together = _near(variance, grid), 3 ** sum(size > 2 for size in grid[-2:])
         for mean, spread in (level, np.fmax(variance, near)), (_near(level, grid), near / together):
@@ -88,10 +88,8 @@ def _gains_outweigh(light: Floats, changing: Bools) -> bool:
     Fading neighbours can hide a rise in their sum. Light that only moves is missing somewhere,
     beyond what the rest of the field has lost.
     """
-    (first, last), (before, after) = (
-        light[[0, -1]][:, changing],
-        light[[0, -1]][:, ~changing].sum(1),
-    )
+    first, last = light[[0, -1]][:, changing]
+    before, after = light[[0, -1]][:, ~changing].sum(axis=1)
     if min(before, after) <= 0:
         return False
     appeared = np.maximum(last - first, 0).sum()
@@ -130,7 +128,7 @@ def _departures(
 
 
 def _near(values: Floats, grid: tuple[int, ...]) -> Floats:
-    """Of (stretches, patches): the mean of each patch and its neighbours in the plane."""
+    """The mean of each patch and its neighbours in the plane, as (stretches, patches)."""
     size = (1,) * (1 + max(len(grid) - 2, 0)) + (3,) * min(len(grid), 2)
     known = np.isfinite(values)
     total, share = (

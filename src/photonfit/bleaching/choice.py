@@ -1,8 +1,10 @@
 """Decide how a series is to be corrected, and say what a user should know about that."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from photonfit.bleaching import curves
 from photonfit.bleaching.change import Change, find_change
@@ -36,6 +38,13 @@ _MISFIT = 0.03
 _ENOUGH_LEFT = 0.1
 """With a smaller share of the light, what only fades is mostly background."""
 _HARDLY_ANY = 0.01
+"""With a smaller share of the light in patches that rise, none is taken to. A round choice."""
+_LARGEST_EXPONENT = 40
+"""It only keeps a correction finite: long before it, nothing but noise is left to raise."""
+_NOTHING_FADES = (
+    "Hardly any part of the field only fades, so bleaching cannot be told from the change. The "
+    "curve undoes no more than the field's mean has lost. Give a reference region."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +82,7 @@ class Survey:
 
     @classmethod
     def of(cls, series: Series, reference: Bools | None) -> "Survey":
-        """`reference` is laid out like a frame of the series."""
+        """Label the pixels. `reference` is laid out like a frame of the series."""
         if reference is not None:
             return cls(Labelling.fixed(reference), None)
         return cls(*patches(series.calibrated, len(series.data)))
@@ -91,7 +100,7 @@ def check_method(method: str, fit: object, has_reference: bool) -> None:
 
 
 def choose(series: Series, survey: Survey, traces: Traces, method: str) -> Plan:
-    """From the `traces` of a survey. `method` is "auto" or one of `METHODS`."""
+    """Plan the correction from the `traces` of a survey. `method` is "auto" or one of `METHODS`."""
     fit, source = series.fit, traces.pooled()
     codes = {found.code for found in fit.findings} if isinstance(fit, Calibration) else set()
     steady = curves.steady_frames(source.means[:, 0])
@@ -109,10 +118,8 @@ def choose(series: Series, survey: Survey, traces: Traces, method: str) -> Plan:
         if smooth := not change.net or 1 - change.share < _ENOUGH_LEFT:
             notes += [_NOTHING_FADES] * change.net
         else:
-            origin, source = (
-                ", taken from the pixels that only fade",
-                traces.pooled(~change.changing),
-            )
+            origin = ", taken from the pixels that only fade"
+            source = traces.pooled(~change.changing)
     levels = source.means[:, 0]
     if method == "pixel" and reason:
         notes.append(f"The pixels' rates are not reliable, because {reason}.")
@@ -146,20 +153,19 @@ def own_timeline(fit: Calibration, plan: Plan) -> tuple[Floats, Floats]:
     return np.where(usable, np.maximum(fit.times - 1, 0), 0.0), factors
 
 
-_NOTHING_FADES = (
-    "Hardly any part of the field only fades, so bleaching cannot be told from the change. The "
-    "curve undoes no more than the field's mean has lost. Give a reference region."
-)
+def growth(rate: NDArray[Any], times: NDArray[Any]) -> NDArray[Any]:
+    """The factor that undoes bleaching at this rate."""
+    return np.asarray(np.exp(np.minimum(rate * times, _LARGEST_EXPONENT)))
 
 
 def _matters(change: Change) -> bool:
-    """A fall of the whole field that is no decay is the lamp's, and is corrected with it."""
+    """Whether it is the specimen that changes. A fall of the whole field is the lamp's."""
     everywhere = 1 - change.share < _ENOUGH_LEFT and change.rising < _HARDLY_ANY
     return bool(change.changing.any()) and not everywhere
 
 
 def _best_curve(levels: Floats, steady: Bools, codes: set[str], smooth: bool) -> str:
-    """The ratio flattens real change too, so it is for light that no smooth curve follows."""
+    """Choose a curve. The ratio flattens real change too, so it is the last resort."""
     if smooth:
         return "two-exponentials"
     off = curves.misfit(levels, curves.fitted_curve(levels, steady, 2), steady)

@@ -14,6 +14,7 @@ from photonfit.bleaching.choice import (
     Survey,
     check_method,
     choose,
+    growth,
     own_timeline,
 )
 from photonfit.bleaching.rates import smoothed
@@ -27,6 +28,8 @@ from photonfit.inputs import Array, Floats, is_lazy, one_of, require_memory
 NOT_POISSON = "Corrected data no longer has Poisson noise: denoise or deconvolve first."
 _MISMATCH = 0.15
 """A corrected frame that is off the first by this share shows that the rates are not its own."""
+_FEWEST_PIXELS, _BEYOND_CHANCE = 30, 5
+"""That takes so many pixels, and so many standard errors on top. Round choices."""
 
 
 class BleachingWarning(UserWarning):
@@ -198,6 +201,7 @@ def corrected(
 def _by_pixel(
     series: Series, fit: Calibration, plan: Plan, one: Correction, job: Job
 ) -> Correction:
+    """The correction by `one` curve, with each pixel's own rate where it has one."""
     rate = np.maximum(series.laid_out(smoothed(fit, job)), 0)  # light that rises is no bleaching
     times, light = own_timeline(fit, plan)
     correction = replace(one, rate=rate, times=times, light=light)
@@ -221,9 +225,10 @@ def _mismatch(stack: Array, fit: Calibration, correction: Correction) -> list[st
         both = np.stack([signal(frames[0]), signal(frame)])
         first, later = both[:, np.isfinite(both).all(axis=0)]
         change = later - first
-        if first.size < 30 or first.mean() <= 0:
+        if first.size < _FEWEST_PIXELS or first.mean() <= 0:
             break
-        if abs(change.mean()) > _MISMATCH * first.mean() + 5 * change.std() / np.sqrt(change.size):
+        chance = _BEYOND_CHANCE * change.std() / np.sqrt(change.size)
+        if abs(change.mean()) > _MISMATCH * first.mean() + chance:
             return [
                 f"After the correction frame {frame} is at {later.mean() / first.mean():.0%} of "
                 "the first level. Check that the calibration is of this series and channel."
@@ -234,15 +239,15 @@ def _mismatch(stack: Array, fit: Calibration, correction: Correction) -> list[st
 def _scaled(
     data: NDArray[Any], plateau: Floats, rate: Floats, times: Floats, light: Floats, factors: Floats
 ) -> NDArray[np.float32]:
-    level, gain, unknown = plateau.astype(np.float32), factors.astype(np.float32), np.isnan(rate)
+    """Apply a `Correction`, given as its arrays, to some frames."""
+    level, factor, unknown = plateau.astype(np.float32), factors.astype(np.float32), np.isnan(rate)
     if not unknown.all():
-        # The cap only keeps the result finite: long before it, nothing but noise is left to raise.
-        own = np.exp(np.minimum(rate.astype(np.float32) * times.astype(np.float32), np.float32(40)))
+        own = growth(rate.astype(np.float32), times.astype(np.float32))
         own *= light.astype(np.float32)
-        np.copyto(own, gain, where=unknown)
-        gain = own
+        np.copyto(own, factor, where=unknown)
+        factor = own
     result = np.subtract(data, level, dtype=np.float32)
-    result *= gain
+    result *= factor
     result += level
     return np.asarray(result)
 

@@ -19,6 +19,10 @@ _SHUTTER = 2.5
 _UNLIT, _HALF_OPEN = 0.1, 0.7
 """Before the shutter opens there is less than the first share of the series' light, and while it
 opens less than the second share of what follows."""
+_DIMMEST = 0.05
+"""Of the brightest frame. Dimmer ones get no more weight, since read noise takes over."""
+_FASTEST = 500
+"""The largest rate, per length of the series. It keeps the exponentials from underflowing."""
 
 
 def steady_frames(levels: Floats) -> Bools:
@@ -56,7 +60,7 @@ def fitted_curve(levels: Floats, used: Bools, terms: int) -> Floats:
     times = np.maximum(np.arange(len(levels)) - first, 0) / max(last - first, 1)
     top = levels[used].max()
     target = levels[used] / top
-    weights = 1 / np.sqrt(np.maximum(target, 0.05))  # photon noise
+    weights = 1 / np.sqrt(np.maximum(target, _DIMMEST))  # photon noise
 
     def solve(rates: Floats) -> tuple[Floats, Floats]:
         basis = np.exp(-np.outer(times[used], rates))
@@ -65,7 +69,7 @@ def fitted_curve(levels: Floats, used: Bools, terms: int) -> Floats:
 
     grid = map(np.array, itertools.combinations([0.01, 0.1, 0.3, 1, 3, 10, 30], terms))
     start = min(grid, key=lambda rates: float(np.square(solve(rates)[1]).sum()))
-    rates = least_squares(lambda rates: solve(rates)[1], start, bounds=(0, 500), gtol=1e-12).x
+    rates = least_squares(lambda rates: solve(rates)[1], start, bounds=(0, _FASTEST), gtol=1e-12).x
     return np.asarray(top * np.exp(-np.outer(times, rates)) @ solve(rates)[0])
 
 

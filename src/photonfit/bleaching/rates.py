@@ -12,9 +12,11 @@ from photonfit.errors import InputError
 from photonfit.inputs import Bools, Floats
 
 THRESHOLDS = (3.0, 2.6, 2.2, 1.8, 1.4, 1.0)
+"""Of the test that ends a window: somewhat above those published for Gaussian noise."""
 BALANCE = 2.0
 """A dim pixel cannot tell that a bright neighbour's rate differs, and would be outvoted by it."""
 BINS = 16
+"""Frames are pooled into so many bins to weigh a rate, which needs no more precision."""
 
 
 @serial_blas()

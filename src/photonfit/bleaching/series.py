@@ -32,7 +32,7 @@ Known: TypeAlias = Calibration | Noise | Detector
 
 @dataclass(frozen=True)
 class Series:
-    """`data` has time first and the line last."""
+    """One channel's frames. `data` has time first and the line last."""
 
     data: Array
     fit: Known
@@ -45,7 +45,7 @@ class Series:
 
     @classmethod
     def of(cls, stack: object, fit: object, time_axis: int | str | None, job: Job) -> "Series":
-        """Of one channel. Only the offset is needed, so a gain that is unknown does no harm."""
+        """Lay one channel out. Only the offset is needed, so an unknown gain does no harm."""
         data, keys = as_array(stack, "stack"), keys_of(stack)
         fitted = fit.reordering(stack) if isinstance(fit, Calibration) else list(range(data.ndim))
         axis = _time_axis(stack, fitted, fit, time_axis)
@@ -79,7 +79,7 @@ class Series:
 
     @property
     def frame_keys(self) -> Letters:
-        """Of a frame of the stack as it was given."""
+        """The axes of a frame of the stack as it was given."""
         return without(self.keys, self.order[0])
 
     @property
@@ -89,7 +89,7 @@ class Series:
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
-        """Of such a frame."""
+        """The shape of such a frame."""
         return tuple(self.data.shape[1 + axis] for axis in np.argsort(self.frame_order))
 
     def laid_out(self, values: Any) -> NDArray[Any]:

@@ -19,6 +19,8 @@ _SIDE, _FEWEST_ACROSS = 4, 4
 """A patch is this many pixels wide, about a small spot, in a field that holds so many across."""
 _MOST_SAMPLES = 2**22
 """Of all patches' traces. A larger series gets larger patches."""
+_COMPILED = tuple(map(np.dtype, ("u2", "f4")))
+"""Other types are converted, so that the kernel is not compiled for each."""
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,10 @@ class Labelling:
     """As (1, pixels), or as (frames, pixels) of these frames if they differ."""
 
     @classmethod
-    def fixed(cls, numbers: NDArray[Any]) -> "Labelling":
-        """The same in every frame."""
+    def fixed(cls, numbers: NDArray[Any], count: int | None = None) -> "Labelling":
+        """The same numbers in every frame. By default `count` is the largest."""
         flat = np.ascontiguousarray(numbers, np.int32).reshape(1, -1)
-        return cls(int(flat.max()), lambda _: flat)
+        return cls(int(flat.max()) if count is None else count, lambda _: flat)
 
 
 @dataclass(frozen=True)
@@ -68,13 +70,13 @@ def patches(pixels: Bools, frames: int) -> tuple[Labelling, tuple[int, ...]]:
     grid = tuple(-(-n // size) for n, size in zip(shape, sides, strict=True))
     places = np.ix_(*(np.arange(n) // size for n, size in zip(shape, sides, strict=True)))
     numbers = (np.ravel_multi_index(places, grid) + 1) * pixels
-    return Labelling(math.prod(grid), Labelling.fixed(numbers).of), grid
+    return Labelling.fixed(numbers, math.prod(grid)), grid
 
 
 def sum_traces(
     stack: Array, plateau: Floats, labellings: Sequence[Labelling], job: Job
 ) -> list[Traces]:
-    """For each labelling of a stack that has time first. `plateau` is shaped like a frame."""
+    """Sum a stack that has time first by each labelling. `plateau` is shaped like a frame."""
     source, level = Slabs(stack, job.workers), np.array(plateau, float).ravel()
     found = [np.zeros((2, len(stack), labelling.count + 1)) for labelling in labellings]
 
@@ -82,18 +84,14 @@ def sum_traces(
         block = source[frames].reshape(frames.stop - frames.start, -1)
         block = np.require(block, block.dtype if block.dtype in _COMPILED else float, ["C", "W"])
         for labelling, (sums, counts) in zip(labellings, found, strict=True):
-            add_by_label(block, labelling.of(frames), level, sums[frames], counts[frames])
+            _add_by_label(block, labelling.of(frames), level, sums[frames], counts[frames])
 
     job.map(work, slabs(stack))
     return [Traces(sums[:, 1:], counts[:, 1:]) for sums, counts in found]
 
 
-_COMPILED = tuple(map(np.dtype, ("u2", "f4")))
-"""Other types are converted, so that the kernel is not compiled for each."""
-
-
 @kernel
-def add_by_label(
+def _add_by_label(
     block: NDArray[Any], numbers: Numbers, level: Floats, sums: Floats, counts: Floats
 ) -> None:
     """Add each finite sample of (frames, pixels), less its `level`, to its label's sum."""

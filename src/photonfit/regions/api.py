@@ -17,7 +17,7 @@ from photonfit.inputs import Floats, attribute, number, require_memory
 from photonfit.noise.api import AUTO
 from photonfit.regions.labels import numbered
 from photonfit.regions.result import Regions
-from photonfit.regions.tables import Measured
+from photonfit.regions.tables import RegionFits
 
 _BYTES_PER_SAMPLE = 300
 """Of a region's trace, while it is fitted."""
@@ -102,7 +102,8 @@ def measure_regions(
 
 def _measure(
     part: Part, labels: object, fit: object, reference: Any, time: int | str | None, job: Job
-) -> tuple[Measured, list[Finding]]:
+) -> tuple[RegionFits, list[Finding]]:
+    """The fits of one channel, and the findings of a calibration that was made for them."""
     own, doubts = part.entry(fit, "fit"), []
     if isinstance(own, str) and own == AUTO:
         numbered(part.of(labels, "labels"), Series.of(part.data, None, time, job))  # fail early
@@ -123,12 +124,10 @@ def _measure(
     surveyed, *sums = sum_traces(
         series.data, series.plateau, labellings, job.part("Summing the regions")
     )
-    signal, pixels = (
-        regions.gathered([getattr(x, key) for x in sums]) for key in ("means", "counts")
-    )
-    return Measured.of(
-        series, regions, signal, pixels, choose(series, survey, surveyed, "auto")
-    ), doubts
+    signal = regions.gathered([layer.means for layer in sums])
+    pixels = regions.gathered([layer.counts for layer in sums])
+    plan = choose(series, survey, surveyed, "auto")
+    return RegionFits.of(series, regions, signal, pixels, plan), doubts
 
 
 def _times(stack: object, series: Series, given: float | None) -> tuple[float | None, Floats]:

@@ -19,8 +19,8 @@ _LOOKED_UP = 2**22
 
 
 @dataclass(frozen=True)
-class Numbered:
-    """Regions that overlap lie in different `layers`."""
+class RegionLabels:
+    """The regions' names and pixels. Regions that overlap lie in different `layers`."""
 
     names: NDArray[Any]
     layers: list[Labelling]
@@ -47,8 +47,8 @@ class Numbered:
         return Labelling(1, lambda frames: (layer.of(frames) == number).astype(np.int32))
 
     def share(self, frame: int, lag: int = 0, where: Any = True) -> Floats:
-        """Of each region's pixels in a frame: those `where`, whose region holds the pixel `lag`
-        further along the line too."""
+        """The share of each region's pixels in a frame that lie `where`, and whose region also
+        holds the pixel `lag` further along the line."""
         shares = []
         for layer in self.layers:
             own = layer.of(slice(frame, frame + 1)).reshape(self.shape or (1,))
@@ -61,43 +61,38 @@ class Numbered:
         return self.gathered(shares)
 
 
-def numbered(labels: object, series: Series) -> Numbered:
-    """Of what `measure_regions` takes as labels."""
+def numbered(labels: object, series: Series) -> RegionLabels:
+    """Number the regions of what `measure_regions` takes as labels."""
     if isinstance(labels, Mapping):
         return _from_masks(labels, series)
-    time = series.keys[series.order[0]]
-    named = (
-        time is not None
-        and None not in keys_of(labels)
-        and set(keys_of(labels)) <= set(series.keys)
-    )
-    changing = (
-        time in keys_of(labels) if named else as_array(labels, "labels").ndim == series.data.ndim
-    )
-    if (
-        changing
-        and (data := matched(labels, series.keys, "labels").transpose(series.order)).shape[0] > 1
-    ):
-        if any(
-            own not in (1, size) for own, size in zip(data.shape, series.data.shape, strict=True)
-        ):
-            raise InputError(
-                f"The labels have shape {data.shape}, which is neither that of a frame, "
-                f"{series.frame_shape}, nor that of the stack."
-            )
-        return _from_image(np.broadcast_to(data, series.data.shape), series)
-    if not changing:
+    if not _has_time(labels, series):
         data = over_frame(labels, series.frame_shape, series.frame_keys, "label image")
-        data = data.transpose(series.frame_order)[None]
-    elif data.shape[1:] != series.data.shape[1:]:
+        return _from_image(data.transpose(series.frame_order)[None], series)
+    data, shape = matched(labels, series.keys, "labels").transpose(series.order), series.data.shape
+    if len(data) == 1:
+        if data.shape[1:] != shape[1:]:
+            raise InputError(
+                f"The labels have shape {data.shape[1:]}, but a frame {series.frame_shape}."
+            )
+        return _from_image(data, series)
+    if any(own not in (1, size) for own, size in zip(data.shape, shape, strict=True)):
         raise InputError(
-            f"The labels have shape {data.shape[1:]}, but a frame {series.frame_shape}."
+            f"The labels have shape {data.shape}, which is neither that of a frame, "
+            f"{series.frame_shape}, nor that of the stack."
         )
-    return _from_image(data, series)
+    return _from_image(np.broadcast_to(data, shape), series)
 
 
-def _from_image(data: Array, series: Series) -> Numbered:
-    """`data` has one frame, or all."""
+def _has_time(labels: object, series: Series) -> bool:
+    """Whether labels have a time axis: by name if all is named, else by the number of axes."""
+    time, keys = series.keys[series.order[0]], keys_of(labels)
+    if time is not None and None not in keys and set(keys) <= set(series.keys):
+        return time in keys
+    return bool(as_array(labels, "labels").ndim == series.data.ndim)
+
+
+def _from_image(data: Array, series: Series) -> RegionLabels:
+    """Number the regions of a label image that has one frame, or all."""
     source = Slabs(data)
     names = np.unique(np.concatenate([_distinct(source[frames]) for frames in slabs(data)]))
     if not len(names := names[names > 0]):
@@ -112,10 +107,10 @@ def _from_image(data: Array, series: Series) -> Numbered:
         return np.where(values > 0, np.searchsorted(names, values) + 1, 0).astype(np.int32)
 
     layer = Labelling(len(names), of) if len(data) > 1 else Labelling.fixed(of(slice(0, 1)))
-    return Numbered(names, [layer], [np.arange(len(names))], series.data.shape[1:])
+    return RegionLabels(names, [layer], [np.arange(len(names))], series.data.shape[1:])
 
 
-def _from_masks(masks: Mapping[Any, Any], series: Series) -> Numbered:
+def _from_masks(masks: Mapping[Any, Any], series: Series) -> RegionLabels:
     """Each region goes to the first layer where its pixels are free."""
     if not masks:
         raise InputError("There is no region. Draw one.")
@@ -130,13 +125,13 @@ def _from_masks(masks: Mapping[Any, Any], series: Series) -> Numbered:
         columns[free].append(column)
         layers[free][index] = len(columns[free])
     fixed = [
-        Labelling(len(own), Labelling.fixed(layer.transpose(series.frame_order)).of)
+        Labelling.fixed(layer.transpose(series.frame_order), len(own))
         for layer, own in zip(layers, columns, strict=True)
     ]
     names = np.array(
         list(masks), None if all(isinstance(n, int | np.integer) for n in masks) else object
     )
-    return Numbered(names, fixed, [np.array(own) for own in columns], series.data.shape[1:])
+    return RegionLabels(names, fixed, [np.array(own) for own in columns], series.data.shape[1:])
 
 
 def _pixels(mask: Any, series: Series, name: str) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from photonfit.bleaching.choice import Plan, own_timeline
+from photonfit.bleaching.choice import Plan, growth, own_timeline
 from photonfit.bleaching.series import Series
 from photonfit.calibration.decay.trace import TraceFits, TraceNoise, fit_traces
 from photonfit.calibration.findings import named_frames
@@ -16,7 +16,7 @@ from photonfit.calibration.result import Calibration, LeftOut
 from photonfit.detector import Detector, as_detector
 from photonfit.estimate import Z95, Finding, percent
 from photonfit.inputs import Bools, Floats, mean_present
-from photonfit.regions.labels import Numbered
+from photonfit.regions.labels import RegionLabels
 
 _SHAPES = 5
 """Frames in which the regions' outlines are looked at."""
@@ -25,14 +25,15 @@ _CURVE_TERMS = 3
 _LOOSE_GAIN, _CLIPPED = 0.02, 0.05
 """From this error of the gain, and this share of a region's pixels, each is worth a remark."""
 _NAMED = 5
+"""Regions that a finding lists by name."""
 
 
 @dataclass(frozen=True)
-class Measured:
-    """One channel. `signal` is (regions, frames), in ADU above the plateau."""
+class RegionFits:
+    """The regions of one channel. `signal` is (regions, frames), in ADU above the plateau."""
 
     series: Series
-    regions: Numbered
+    regions: RegionLabels
     signal: Floats
     pixels: Floats
     plan: Plan
@@ -43,8 +44,8 @@ class Measured:
 
     @classmethod
     def of(
-        cls, series: Series, regions: Numbered, signal: Floats, pixels: Floats, plan: Plan
-    ) -> "Measured":
+        cls, series: Series, regions: RegionLabels, signal: Floats, pixels: Floats, plan: Plan
+    ) -> "RegionFits":
         """Fit each region's trace."""
         fit, noise = series.fit, _noise(series, regions)
         used = plan.steady & (fit.frames_used if isinstance(fit, Calibration) else True)
@@ -63,22 +64,20 @@ class Measured:
 
     @property
     def detector(self) -> Detector:
-        """Its values."""
+        """The detector's values."""
         return as_detector(self.series.fit)
 
     def summary(self, interval: float | None) -> dict[str, Any]:
         """The columns, with a row a region."""
         fits, gain = self.fits, self.detector.gain if self.noise.known else math.nan
         (half, half_error), seconds = fits.half_life, interval or math.nan
-        present = self.pixels > 0
+        pixels = self.pixels.sum(axis=1) / np.maximum((self.pixels > 0).sum(axis=1), 1)
+        amplitude_error = np.hypot(fits.amplitude_error, fits.amplitude * self._gain_error)
         return {
             "label": self.regions.names,
-            "pixels": np.rint(self.pixels.sum(axis=1) / np.maximum(present.sum(axis=1), 1)).astype(
-                int
-            ),
+            "pixels": np.rint(pixels).astype(int),
             "brightness": fits.amplitude / gain,
-            "brightness_error": np.hypot(fits.amplitude_error, fits.amplitude * self._gain_error)
-            / gain,
+            "brightness_error": amplitude_error / gain,
             "rate": fits.rate,
             "rate_error": fits.rate_error,
             "half_life_frames": half,
@@ -168,15 +167,15 @@ class Measured:
         relative = np.hypot(relative, relative[np.argmax(plan.steady)])
         relative *= 1.0 if plan.method == "ratio" else math.sqrt(_CURVE_TERMS / plan.steady.sum())
         relative[np.argmax(plan.steady)] = 0.0
-        found = plan.factors, relative, 1 / plan.curve - 1 / plan.start
-        factor, relative, by_plateau = (np.where(plan.usable, x, x is found[0]) for x in found)
+        factor, relative = plan.factors, np.where(plan.usable, relative, 0.0)
+        by_plateau = np.where(plan.usable, 1 / plan.curve - 1 / plan.start, 0.0)
         if plan.method != "pixel" or not isinstance(fit, Calibration):
             return factor, relative, by_plateau
         times, light = own_timeline(fit, plan)
         own, rate = np.isfinite(fits.rate)[:, None], np.maximum(fits.rate, 0)[:, None]
         # The region's own rate takes up an error of the plateau, and its error holds that.
         return (
-            np.where(own, light * np.exp(np.minimum(rate * times, 40)), factor),
+            np.where(own, light * growth(rate, times), factor),
             np.where(own, fits.rate_error[:, None] * times, relative),
             np.where(own, 0.0, by_plateau),
         )
@@ -187,8 +186,8 @@ class Measured:
         return f"region{'s' * (len(names) > 1)} {', '.join(names[:_NAMED])}{more}"
 
 
-def _noise(series: Series, regions: Numbered) -> TraceNoise:
-    """A region's variance holds the covariances of the pixels that follow each other in it."""
+def _noise(series: Series, regions: RegionLabels) -> TraceNoise:
+    """The noise of each region's mean, with the covariances of its neighbours along the line."""
     fit, detector = series.fit, as_detector(series.fit)
     frames = np.unique(np.linspace(0, len(series.data) - 1, _SHAPES).astype(int))
     gain = np.full(len(regions.names), detector.pixel_gain)
