@@ -10,13 +10,12 @@ import pytest
 
 import photonfit as pf
 from photonfit import samples
-from photonfit.calibration.em.bounds import Bounds
 
 FOLDERS = sorted(file.parent.name for file in Path(pf.__file__).parent.glob("*/__init__.py"))
 PACKAGES = [pf, *(import_module(f"photonfit.{name}") for name in FOLDERS)]
 NAMES = {
     name: getattr(package, name) for package in PACKAGES for name in getattr(package, "__all__", ())
-} | {"samples.path": samples.path, "samples.truth": samples.truth, "Bounds": Bounds}
+} | {"samples.path": samples.path, "samples.truth": samples.truth}
 MEMBERS = {
     f"{name}.{key}": member
     for name, owner in NAMES.items()

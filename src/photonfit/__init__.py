@@ -7,6 +7,7 @@ if _TYPE_CHECKING:
     from photonfit.bleaching import correct_bleaching, smooth_rate
     from photonfit.blocks import Progress
     from photonfit.calibration import Calibration, calibrate, calibrate_channels, cramer_rao
+    from photonfit.calibration.em.bounds import Bounds
     from photonfit.deconvolution import deconvolve
     from photonfit.denoising import denoise
     from photonfit.detector import Detector, simulate
@@ -20,6 +21,7 @@ if _TYPE_CHECKING:
     __version__: str
 
 __all__ = [
+    "Bounds",
     "Calibration",
     "Detector",
     "Estimate",
@@ -49,6 +51,7 @@ _HOMES = {
     "bleaching": ("correct_bleaching", "smooth_rate"),
     "blocks": ("Progress",),
     "calibration": ("Calibration", "calibrate", "calibrate_channels", "cramer_rao"),
+    "calibration.em.bounds": ("Bounds",),
     "deconvolution": ("deconvolve",),
     "denoising": ("denoise",),
     "detector": ("Detector", "simulate"),
