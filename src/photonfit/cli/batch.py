@@ -21,8 +21,6 @@ from photonfit.io.readers.folders import SeparateRecordings
 if TYPE_CHECKING:
     from xarray import DataArray
 
-_WIDEST_CELL = 70
-
 
 class Batch:
     """One run of a command. `others` are the files that its options name."""
@@ -69,7 +67,7 @@ class Batch:
         elif self.as_json and self._objects:
             print(json.dumps(self._objects[0], indent=2, allow_nan=False))
         elif len(self._rows) > 1:
-            print(_table(self._rows))
+            print(console.table(self._rows))
         if self._failures:
             raise Exit(2)
 
@@ -167,15 +165,3 @@ def _names_a_file(output: str) -> bool:
     """A dot before a number, as in "run_v1.2", is no extension."""
     is_folder = output.endswith(("/", os.sep)) or os.path.isdir(output)  # noqa: PTH112
     return not is_folder and Path(output).suffix[1:2].isalpha()
-
-
-def _table(rows: Sequence[dict[str, str]]) -> str:
-    keys = sorted(
-        dict.fromkeys(key for row in rows for key in row), key=lambda key: key == "failed"
-    )
-    cells = [keys, *([console.one_line(row.get(key, "")) for key in keys] for row in rows)]
-    if keys[-1] == "failed":
-        for line in cells:
-            line[-1] = line[-1][:_WIDEST_CELL] + "…" * (len(line[-1]) > _WIDEST_CELL)
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)

@@ -59,7 +59,7 @@ class Calibrations:
         output, name = self.batch.output, f"{picked.image.name}{place}"
         paths = [] if output is None else self.batch.claim(Path(output), stem, _ENDINGS)
         given: dict[str, Any] = dict.fromkeys(["gain", "offset", "read_noise"])
-        given |= self.held.given(picked, part)[1] | self.reader.companions(picked, part)
+        given |= self.held.typed(picked, part) | self.reader.companions(picked, part)
         with console.progress_bar(name) as progress:
             fit = photonfit.calibrate(part.data, **given, **self.settings, progress=progress)
         fit = replace(fit, source=replace(fit.source, name=name))

@@ -1,7 +1,7 @@
 """The channels that --channel picks, and the options that have a value for each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -75,14 +75,27 @@ class DetectorOptions:
     offset: Sequence[float] | None
     read_noise: Sequence[float] | None
 
-    def given(self, picked: Picked, part: Part) -> tuple[Path | None, dict[str, Any]]:
-        """A channel's file, and those of its values that were typed, by name."""
-        typed = {
+    def typed(self, picked: Picked, part: Part) -> dict[str, Any]:
+        """Return the values that were typed for a channel, by name."""
+        values = {
             key: picked.entry(part, getattr(self, key), f"--{key.replace('_', '-')}")
             for key in ("gain", "offset", "read_noise")
         }
-        file = picked.entry(part, self.file, "--detector")
-        return file, {key: value for key, value in typed.items() if value is not None}
+        return {key: value for key, value in values.items() if value is not None}
+
+    def for_rates(self, picked: Picked, part: Part) -> tuple[Calibration | None, dict[str, Any]]:
+        """Return a channel's saved calibration, or else the values to hold while calibrating."""
+        typed, file = self.typed(picked, part), picked.entry(part, self.file, "--detector")
+        if file is None or not file.is_dir():
+            stored = asdict(read_detector(file)) if file else {}
+            stored.pop("line_correlation", None)  # the calibration measures that anew
+            return None, stored | typed
+        if typed:
+            raise InputError(
+                "The rates of a saved calibration belong to its own detector values. Leave out "
+                "--gain, --offset and --read-noise, or leave out --detector."
+            )
+        return load(file), {}
 
     def detectors(self, picked: Picked, workers: int | None) -> list[Known | None]:
         """One for each channel, said aloud. Typed values replace those of a file; with neither it
@@ -90,7 +103,7 @@ class DetectorOptions:
         return [self._detector(picked, part, workers) for part in picked.parts("C")]
 
     def _detector(self, picked: Picked, part: Part, workers: int | None) -> Known | None:
-        file, typed = self.given(picked, part)
+        typed, file = self.typed(picked, part), picked.entry(part, self.file, "--detector")
         if file is None and not typed:
             return _measured(part, workers)
         if file is None and "gain" not in typed:

@@ -1,7 +1,7 @@
-"""What commands say beside their results. All of it goes to standard error."""
+"""Messages and progress, which go to standard error, and the layout of a table."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar
 
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from photonfit.blocks import Progress, ProgressCallback
 
 Image = TypeVar("Image")
+_WIDEST_CELL = 70
 
 
 def say(message: object) -> None:
@@ -72,3 +73,16 @@ def progress_bar(label: str) -> Iterator["ProgressCallback | None"]:
             bar.update(task, completed=state.fraction, description=text)
 
         yield update
+
+
+def table(rows: Sequence[dict[str, str]]) -> str:
+    """Lay out rows in aligned columns. The column "failed" comes last, and is cut short."""
+    keys = sorted(
+        dict.fromkeys(key for row in rows for key in row), key=lambda key: key == "failed"
+    )
+    cells = [keys, *([one_line(row.get(key, "")) for key in keys] for row in rows)]
+    if keys[-1] == "failed":
+        for line in cells:
+            line[-1] = line[-1][:_WIDEST_CELL] + "…" * (len(line[-1]) > _WIDEST_CELL)
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)

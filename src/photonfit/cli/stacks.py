@@ -75,3 +75,12 @@ class Reader:
         else:
             names[names.index("T")], names[axis] = names[axis], "T"
         return "".join(names)
+
+
+def require_time_axis(image: DataArray, file: Path) -> None:
+    """Refuse a recording that is no time series, in a command that has no --time-axis."""
+    if "T" not in image.dims:
+        raise InputError(
+            f"{file} has the axes {''.join(map(str, image.dims))} and no time axis. "
+            "If one of them is time, name it with --axes."
+        )

@@ -49,6 +49,7 @@ def command(
     from photonfit.channels import Part, by_part
     from photonfit.cli.batch import Batch
     from photonfit.cli.channels import DetectorOptions, Picked
+    from photonfit.cli.stacks import require_time_axis
     from photonfit.io.rois import read_mask
     from photonfit.tiles import stays_lazy
 
@@ -58,11 +59,7 @@ def command(
     def work(file: Path) -> None:
         whole = batch.opened(io.read(batch.source(file), axes=axes, series=series))
         target, picked = batch.target(file, "corrected"), Picked.of(console.noted(whole), channel)
-        if "T" not in whole.dims:
-            raise InputError(
-                f"{file} has the axes {''.join(map(str, whole.dims))} and no time axis. "
-                "If one of them is time, name it with --axes."
-            )
+        require_time_axis(whole, file)
         found, lazy, used = picked.parts(), stays_lazy(picked.image.data), set()
         saved = [path for path in detector or () if path.is_dir()]
         if saved and len(detector or ()) < len(found):
@@ -74,7 +71,8 @@ def command(
         region = None if reference is None else read_mask(reference, whole)
 
         def correct(part: Part, job: Job) -> Any:
-            (fit, held), stack = _known(*given.given(picked, part)), part.data
+            fit: Any
+            (fit, held), stack = given.for_rates(picked, part), part.data
             run: dict[str, Any] = {"workers": workers, "progress": job.relay}
             with part.named_in_errors():
                 if (
@@ -115,21 +113,3 @@ def command(
         batch.done(file, {"result": str(target), "corrected by": how})
 
     batch.run(work)
-
-
-def _known(file: Path | None, typed: dict[str, float]) -> tuple[Any, dict[str, Any]]:
-    """A saved calibration, or else the detector values to hold while calibrating."""
-    from dataclasses import asdict
-
-    from photonfit import io
-
-    if file is None or not file.is_dir():
-        stored = asdict(io.read_detector(file)) if file else {}
-        stored.pop("line_correlation", None)  # the calibration measures that anew
-        return None, stored | typed
-    if typed:
-        raise InputError(
-            "The rates of a saved calibration belong to its own detector values. Leave out "
-            "--gain, --offset and --read-noise, or leave out --detector."
-        )
-    return io.load(file), {}

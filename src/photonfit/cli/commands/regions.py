@@ -58,7 +58,7 @@ def command(
     from photonfit.channels import Part, shares
     from photonfit.cli.batch import Batch
     from photonfit.cli.channels import DetectorOptions, Picked
-    from photonfit.cli.commands.correct import _known
+    from photonfit.cli.stacks import require_time_axis
     from photonfit.io.rois import read_labels, read_mask
     from photonfit.io.writers.regions import write_regions
     from photonfit.regions.result import Regions
@@ -73,34 +73,32 @@ def command(
         folder = file.parent if output is None else Path(output)
         targets = batch.claim(folder, options.stem(file), ["_regions.csv", "_traces.csv"])
         picked = Picked.of(console.noted(whole), channel)
-        if "T" not in whole.dims:
-            raise InputError(
-                f"{file} has the axes {''.join(map(str, whole.dims))} and no time axis. "
-                "If one of them is time, name it with --axes."
-            )
+        require_time_axis(whole, file)
         found, regions = picked.parts(), read_labels(labels, whole)
         if any(path.is_dir() for path in detector or ()) and len(detector or ()) < len(found):
             raise InputError(
                 f"{file} has {len(found)} channels or positions, and a saved calibration is of "
                 "one. Give one for each channel, a detector's JSON file, or neither."
             )
-        if isinstance(regions, dict) and (flat := sum(len(i) == 3 for i in regions.values())):
-            console.say(f"ROIs with a z position are measured in that plane only: {flat}.")
-        steady: Any = reference
+        if isinstance(regions, dict) and (
+            in_one_plane := sum(len(i) == 3 for i in regions.values())
+        ):
+            console.say(f"ROIs with a z position are measured in that plane only: {in_one_plane}.")
+        reference_region: Any = reference
         if reference is not None and not _is_label(reference, regions):
-            steady = read_mask(reference, whole)
+            reference_region = read_mask(reference, whole)
 
         def measure(part: Part, job: Job) -> Regions:
-            fit, held = _known(*given.given(picked, part))
-            own, still = (
+            fit, held = given.for_rates(picked, part)
+            own, own_reference = (
                 picked.share(part, value, name) if isinstance(value, DataArray) else value
-                for value, name in ((regions, "label image"), (steady, "reference"))
+                for value, name in ((regions, "label image"), (reference_region, "reference"))
             )
             run: dict[str, Any] = {"workers": workers, "progress": job.relay}
             with part.named_in_errors():
                 made = photonfit.calibrate(part.data, **held, **run) if fit is None else None
                 result = photonfit.measure_regions(
-                    part.data, own, made or fit, still, frame_interval=frame_interval, **run
+                    part.data, own, made or fit, own_reference, frame_interval=frame_interval, **run
                 )
             console.say(part.about(result.correction))
             for finding in (*(on_the_way(made.findings) if made else ()), *result.findings):
@@ -117,7 +115,7 @@ def command(
         summary = pandas.concat([result.summary for result in results], ignore_index=True)
         traces = pandas.concat([result.traces for result in results], ignore_index=True)
         write_regions(Regions(summary, traces, "", ()), *targets, overwrite=overwrite)
-        print(_short(summary))
+        print(_first_rows(summary))
         console.say(f"Wrote {targets[0]} and {targets[1]}. ± is one standard deviation.")
         batch.done(file, {"regions": str(summary["label"].nunique()), "result": str(targets[0])})
 
@@ -133,11 +131,12 @@ def _is_label(text: str, regions: object) -> bool:
     return False
 
 
-def _short(summary: "DataFrame") -> str:
-    from photonfit.cli.batch import _table
+def _first_rows(summary: "DataFrame") -> str:
     from photonfit.io.writers.regions import headings, shown
 
     titles, more = headings(summary), len(summary) - _MOST_ROWS
     rows = summary[:_MOST_ROWS].to_dict("records")
-    table = _table([{title: shown(row, key) for key, title in titles.items()} for row in rows])
+    table = console.table(
+        [{title: shown(row, key) for key, title in titles.items()} for row in rows]
+    )
     return table + f"\nand {more} more" * (more > 0)
