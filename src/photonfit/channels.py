@@ -40,7 +40,7 @@ class Part:
 
     def about(self, message: str) -> str:
         """A message that says which part it is about."""
-        return f"{self.label[0].upper()}{self.label[1:]}: {message}" if self.label else message
+        return labelled(self.label, message)
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
@@ -87,6 +87,11 @@ class Part:
             if (i := find(data, axis)) is not None
         }
         return data.isel(index) if index else data
+
+
+def labelled(label: str, message: str) -> str:
+    """Lead a message with the channel or position that it is about, if there is a label."""
+    return f"{label[0].upper()}{label[1:]}: {message}" if label else message
 
 
 def parts(data: Any, axes: str = "PC") -> list[Part]:

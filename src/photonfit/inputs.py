@@ -86,9 +86,14 @@ def is_lazy(array: Array) -> bool:
     return not isinstance(array, np.ndarray)
 
 
+def is_undetermined(detector: object, name: str = "gain") -> bool:
+    """Whether a calibration could not tell this value. False for any other kind of detector."""
+    return getattr(getattr(detector, name, None), "status", None) == "undetermined"
+
+
 def require_gain(detector: object) -> None:
     """Refuse a calibration with an undetermined gain, for a tool that relies on the noise."""
-    if getattr(getattr(detector, "gain", None), "status", None) == "undetermined":
+    if is_undetermined(detector):
         raise InputError(
             "This calibration could not tell the gain, so the noise is unknown. Calibrate with "
             "dark frames, or a recording that has bright and dim parts."

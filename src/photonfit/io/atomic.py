@@ -14,6 +14,8 @@ from photonfit.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+CALIBRATION_KEY = "photonfit"
+"""Among the attributes of a saved calibration."""
 IMAGE_KEY = "photonfit_image"
 """Among the attributes of an image that photonfit wrote as OME-Zarr."""
 
@@ -106,7 +108,7 @@ def is_saved(path: PathLike) -> bool:
     >>> is_saved(samples.path("confocal"))
     False
     """
-    return _has_attribute(as_path(path), "photonfit")
+    return _has_attribute(as_path(path), CALIBRATION_KEY)
 
 
 def _has_attribute(folder: Path, key: str) -> bool:

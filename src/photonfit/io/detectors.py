@@ -134,7 +134,7 @@ def _require_gain(status: object, source: str) -> None:
 
 def _parsed(file: Path) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        keys = [_plain(key) for key, _ in pairs]
+        keys = [_snake_case(key) for key, _ in pairs]
         if twice := [key for key in (*UNITS, "line_correlation") if keys.count(key) > 1]:
             raise InputError(f"{file} gives {twice[0]} twice. Remove one of the two.")
         return dict(zip(keys, (value for _, value in pairs), strict=True))
@@ -158,8 +158,8 @@ def _parsed(file: Path) -> Any:
         ) from None
 
 
-def _plain(word: str) -> str:
-    return re.sub(r"[\s_-]+", "_", word.replace("/", " per ").strip().lower())
+def _snake_case(key: str) -> str:
+    return re.sub(r"[\s_-]+", "_", key.strip().lower())
 
 
 def _number(value: Any) -> Any:

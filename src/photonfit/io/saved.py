@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from photonfit.errors import InputError
 from photonfit.inputs import require_memory
-from photonfit.io.atomic import PathLike, as_path, is_saved, writing
+from photonfit.io.atomic import CALIBRATION_KEY, PathLike, as_path, is_saved, writing
 from photonfit.io.readers.stored import damaged, reading
 from photonfit.io.writers.contrast import display_range
 from photonfit.io.writers.maps import image_scale, image_shape, present
@@ -65,7 +65,9 @@ def save(fit: "Calibration", path: PathLike, *, overwrite: bool = False) -> None
             for name, array in arrays.items()
         },
     }
-    attributes = _ome(fit, maps, len(shape)) | {"photonfit": content | {"sha256": _seal(content)}}
+    attributes = _ome(fit, maps, len(shape)) | {
+        CALIBRATION_KEY: content | {"sha256": _seal(content)}
+    }
     with writing(path, overwrite, folder=True) as partial:
         group = zarr.create_group(partial, zarr_format=2, attributes=attributes)
         for name, array in arrays.items():
@@ -137,7 +139,7 @@ def _content(folder: Path) -> dict[str, Any]:
             f"{folder} is not a saved calibration, or has lost its hidden file .zattrs. "
             "Give the whole .zarr folder that photonfit wrote."
         )
-    content: dict[str, Any] = json.loads((folder / ".zattrs").read_bytes())["photonfit"]
+    content: dict[str, Any] = json.loads((folder / ".zattrs").read_bytes())[CALIBRATION_KEY]
     if (version := content["format_version"]) > FORMAT_VERSION:
         raise InputError(
             f"{folder} has format version {version}, which is newer than the {FORMAT_VERSION} that "

@@ -17,6 +17,7 @@ from photonfit.gui.layers.calibrations import as_calibrated, carriers, fits_of, 
 from photonfit.gui.layers.channels import Channel, channel_layers, channels_of
 from photonfit.gui.layers.detectors import Chosen, calibration_for, noise_of, stored_with
 from photonfit.gui.layers.source import Source, Viewer
+from photonfit.inputs import is_undetermined, require_gain
 from photonfit.io import load, read_detector
 from photonfit.noise.api import AUTO
 
@@ -78,7 +79,7 @@ class DetectorChooser:
         """What the `detector` option of a tool takes, for a layer of one channel."""
         chosen = self.chosen(channels_of([self._image.source()])[0], needs_gain=needs_gain)
         if needs_gain:
-            chosen.require_gain()
+            require_gain(chosen.fit)
         return chosen.fit  # type: ignore[return-value]
 
     def fixed(self) -> dict[int, int]:
@@ -197,17 +198,16 @@ class DetectorChooser:
     def _line(self, channel: Channel) -> str:
         """A value that the recording could not tell must not pass for a measured one."""
         fit = self.chosen(channel).fit
-        status = [getattr(getattr(fit, key, 0), "status", "") for key in ("gain", "offset")]
         if fit == AUTO:
             text = "measured from its noise"
-        elif status[0] == "undetermined":
+        elif is_undetermined(fit):
             text = "that calibration could not tell the gain"
         else:
             values = as_detector(fit)
             text = (
                 f"{values.gain:.4g} ADU/photon, offset {values.offset:.4g}, "
                 f"read noise {values.read_noise:.3g} ADU"
-            ) + " (the last two are guesses)" * (status[1] == "undetermined")
+            ) + " (the last two are guesses)" * is_undetermined(fit, "offset")
         return (
             f"Channel {channel.name}: {text}" if channel.count > 1 else text[0].upper() + text[1:]
         )

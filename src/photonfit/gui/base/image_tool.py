@@ -16,11 +16,11 @@ from photonfit.errors import InputError
 from photonfit.gui.base.chooser import DetectorChooser
 from photonfit.gui.base.form import stack
 from photonfit.gui.base.recording import RecordingChooser
-from photonfit.gui.base.saving import Format, ask_path
+from photonfit.gui.base.saving import IMAGE_SUFFIXES, Format, ask_path
 from photonfit.gui.base.tool import Showing, Task, ToolWidget
 from photonfit.gui.base.views import SIDE_BY_SIDE, NextSteps, Row, Views
 from photonfit.gui.layers.channels import Channel, channels_of
-from photonfit.gui.layers.detectors import RESCALED, Chosen
+from photonfit.gui.layers.detectors import RESCALED, SHARED_DETECTOR, Chosen
 from photonfit.gui.layers.history import find_result
 from photonfit.gui.layers.results import add_result
 from photonfit.gui.layers.source import CALIBRATED, Layer, Source, Viewer
@@ -28,9 +28,7 @@ from photonfit.gui.layers.writing import methods, writer
 from photonfit.inputs import Array, is_lazy
 from photonfit.io import write_image
 
-_FILE = Format(
-    "OME-TIFF or OME-Zarr", ".ome.tif", (".ome.tif", ".tif", ".tiff", ".zarr"), write_image
-)
+_FILE = Format("OME-TIFF or OME-Zarr", ".ome.tif", IMAGE_SUFFIXES, write_image)
 _VIEWS = {
     "Before": "The layer that the tool was given.",
     "After": "The result.",
@@ -169,7 +167,7 @@ class ImageTool(ToolWidget):
         self.views.choose("After")
         values = said(outcome, outcome, lambda chosen, _: chosen.values, "\n")
         status = "\n".join(filter(None, [self.present(outcome), values]))
-        shared = ["One detector was used for all channels, which may well differ."]
+        shared = [SHARED_DETECTOR]
         notes = said(outcome, outcome, lambda chosen, done: [*chosen.remarks, *done.notes], "\n")
         self.doubt.say("\n".join(filter(None, [notes, *shared * outcome[0][1].shared])), "warning")
         self.viewer.layers.selection.active = self.made()[0]

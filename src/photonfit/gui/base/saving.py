@@ -10,6 +10,8 @@ from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
 
 from photonfit.gui.base.tool import Task
 
+IMAGE_SUFFIXES = (".ome.tif", ".tif", ".tiff", ".zarr")
+
 
 @dataclass(frozen=True)
 class Format:

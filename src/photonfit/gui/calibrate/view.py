@@ -12,7 +12,7 @@ from photonfit.calibration.result import Calibration
 from photonfit.detector import Detector
 from photonfit.gui.base.form import stack
 from photonfit.gui.base.picking import on_click
-from photonfit.gui.base.saving import Format, ask_path, writing
+from photonfit.gui.base.saving import IMAGE_SUFFIXES, Format, ask_path, writing
 from photonfit.gui.base.tool import Task, ToolWidget
 from photonfit.gui.base.views import SIDE_BY_SIDE, ChannelTabs, NextSteps, Row, Views
 from photonfit.gui.calibrate.plots import CalibrationPlots
@@ -26,9 +26,7 @@ from photonfit.inputs import Floats, is_lazy
 
 FORMATS = {
     "result": Format("Whole calibration", ".calibration.zarr", (".zarr",), io.save),
-    "maps": Format(
-        "Maps as an image", ".maps.ome.tif", (".ome.tif", ".tif", ".tiff", ".zarr"), io.export_maps
-    ),
+    "maps": Format("Maps as an image", ".maps.ome.tif", IMAGE_SUFFIXES, io.export_maps),
     "detector": Format("Detector as JSON", ".detector.json", (".json",), io.write_detector),
     "report": Format("Report", ".report.html", (".html", ".htm"), io.write_report),
 }

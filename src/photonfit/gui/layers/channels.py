@@ -8,7 +8,7 @@ from napari.layers import Image
 
 from photonfit.axes import CHANNEL
 from photonfit.blocks import Job
-from photonfit.channels import Part, parts
+from photonfit.channels import Part, labelled, parts
 from photonfit.errors import InputError
 from photonfit.gui.layers.history import history_of, identity, raw_of, recording_of, role_of
 from photonfit.gui.layers.source import Layer, Source, Viewer
@@ -47,7 +47,7 @@ class Channel:
 
     def about(self, message: str) -> str:
         """A message that says which channel it is about."""
-        return f"{self.label[0].upper()}{self.label[1:]}: {message}" if self.label else message
+        return labelled(self.label, message)
 
 
 def channels_of(sources: Sequence[Source], axes: str = "PC") -> list[Channel]:

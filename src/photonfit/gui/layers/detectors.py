@@ -12,12 +12,13 @@ from photonfit.gui.layers.calibrations import carriers, likeness
 from photonfit.gui.layers.channels import Channel
 from photonfit.gui.layers.history import KEY, history_of, raw_of
 from photonfit.gui.layers.source import Source, Viewer
-from photonfit.inputs import require_gain
+from photonfit.inputs import is_undetermined, require_gain
 from photonfit.io.report.methods import paragraph
 from photonfit.noise.api import AUTO, Noise, measure_noise, measured, report
 
 RESCALED = frozenset({"converted"})
 """After these steps the values are no longer in the recording's units."""
+SHARED_DETECTOR = "One detector was used for all channels, which may well differ."
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Chosen:
         """With the recording's own noise in place of "auto"."""
         if self.fit != AUTO:
             if needs_gain:
-                self.require_gain()
+                require_gain(self.fit)
             return self
         if self.raw is None:
             raise InputError(
@@ -54,10 +55,6 @@ class Chosen:
                 "recording, or choose a saved calibration or typed values as the detector."
             )
         return replace(self, fit=(measured if needs_gain else measure_noise)(self.raw))
-
-    def require_gain(self) -> None:
-        """Refuse a calibration that could not tell it."""
-        require_gain(self.fit)
 
     @property
     def for_correction(self) -> Calibration | Noise | Detector | str | None:
@@ -68,8 +65,7 @@ class Chosen:
     @property
     def passed_on(self) -> "Chosen | None":
         """For a result in the same units."""
-        status = getattr(getattr(self.fit, "gain", None), "status", None)
-        unknown = self.stand_in or status == "undetermined" or self.fit in (None, AUTO)
+        unknown = self.stand_in or is_undetermined(self.fit) or self.fit in (None, AUTO)
         return None if unknown else replace(self, raw=None, shared=False)
 
     @property

@@ -13,9 +13,9 @@ from photonfit.gui.layers.source import Layer, Source, Viewer
 _TEXT_SIZE = 8
 
 
-def show_only(viewer: Viewer, layers: Collection[Layer], *, side_by_side: bool = False) -> None:
+def show_only(viewer: Viewer, layers: Collection[Layer]) -> None:
     """Hide every other image, which would cover these or add to them. Drawn regions stay."""
-    list(showing_only(viewer, layers, side_by_side))
+    list(showing_only(viewer, layers, side_by_side=False))
 
 
 def showing_only(viewer: Viewer, layers: Collection[Layer], side_by_side: bool) -> Iterator[None]:

@@ -84,11 +84,11 @@ class Placed:
         own = [self.along.get(axis) for axis in axes]
         return tuple(axis for axis in range(self.labels.ndim) if axis not in own)
 
-    def nearest(self, axis: int, index: int) -> int | None:
-        """The labels' index at this one of an axis of the image; None beyond their end."""
+    def nearest(self, axis: int, index: int) -> slice:
+        """Find the labels' slice at one index of an axis of the image; empty beyond their end."""
         own = self.along[axis]
         at = int(np.floor(self.origin[own] + self.matrix[own, axis] * index + 0.5))
-        return at if 0 <= at < self.labels.shape[own] else None
+        return slice(at, at + 1) if 0 <= at < self.labels.shape[own] else slice(0)
 
     def resampled(self, values: NDArray[Any], axes: Sequence[int]) -> NDArray[Any]:
         """Values like the labels, but one long on the `others`, on these axes of the image.

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from photonfit.axes import CHANNEL, channel_names, letter, time_stamps
+from photonfit.axes import CHANNEL, SEPARATE, channel_names, letter, time_stamps
 from photonfit.errors import InputError
 from photonfit.inputs import Array, as_array, axis_names
 from photonfit.io import read_as_stored, read_volume
@@ -82,7 +82,7 @@ class Source:
     @property
     def separate(self) -> list[int]:
         """The axes of channels and positions, whose indices are recordings of their own."""
-        return [axis for axis, name in enumerate(self.axes) if name in ("C", "P")]
+        return [axis for axis, name in enumerate(self.axes) if name in SEPARATE]
 
     @property
     def channels(self) -> tuple[str, ...]:

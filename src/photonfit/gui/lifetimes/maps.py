@@ -130,8 +130,7 @@ def region_mask(run: Run, layer: Layer | None, point: Sequence[int]) -> Bools:
             for own in range(layer.ndim)
         ]
         for axis in placed.along.keys() - set(plane):
-            at = placed.nearest(axis, point[axis])
-            index[placed.along[axis]] = slice(0) if at is None else slice(at, at + 1)
+            index[placed.along[axis]] = placed.nearest(axis, point[axis])
         if (chosen := np.asarray(placed.labels[tuple(index)]) == layer.selected_label).size:
             mask[...] = placed.resampled(chosen, plane)
     else:

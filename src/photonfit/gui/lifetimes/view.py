@@ -15,7 +15,7 @@ from photonfit.gui.base.fields import LayerChoice
 from photonfit.gui.base.form import Form
 from photonfit.gui.base.picking import on_click
 from photonfit.gui.base.plots import FIT, Plot
-from photonfit.gui.base.saving import Format, ask_path, writing
+from photonfit.gui.base.saving import IMAGE_SUFFIXES, Format, ask_path, writing
 from photonfit.gui.base.text import Note
 from photonfit.gui.base.tool import Task, ToolWidget
 from photonfit.gui.base.views import ChannelTabs
@@ -26,12 +26,7 @@ from photonfit.lifetime.regions import Decay
 from photonfit.lifetime.result import summary, values
 
 _WEIGHTED = "lifetime × intensity"
-_MAPS = Format(
-    "Lifetime maps",
-    ".lifetimes.ome.tif",
-    (".ome.tif", ".tif", ".tiff", ".zarr"),
-    write_lifetime_maps,
-)
+_MAPS = Format("Lifetime maps", ".lifetimes.ome.tif", IMAGE_SUFFIXES, write_lifetime_maps)
 
 
 class LifetimeResults(QWidget):

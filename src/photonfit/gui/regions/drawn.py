@@ -163,8 +163,7 @@ def _frame(placed: Placed, frame: list[int], at: Mapping[int, int]) -> NDArray[A
     """The labels at these indices of the image, with those of all channels together."""
     labels, index = placed.labels, [slice(None)] * placed.labels.ndim
     for axis in at.keys() & placed.along.keys():
-        own = placed.nearest(axis, at[axis])
-        index[placed.along[axis]] = slice(0) if own is None else slice(own, own + 1)
+        index[placed.along[axis]] = placed.nearest(axis, at[axis])
     values, others = np.asarray(labels[tuple(index)]), placed.others(frame)
     if not values.any():
         return np.zeros([1] * len(frame), labels.dtype)

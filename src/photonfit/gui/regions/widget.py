@@ -16,12 +16,14 @@ from photonfit.gui.base.recording import RecordingChooser
 from photonfit.gui.base.tool import Task, ToolWidget
 from photonfit.gui.layers.calibrations import as_calibrated
 from photonfit.gui.layers.channels import Channel, channels_of, joined
+from photonfit.gui.layers.detectors import SHARED_DETECTOR
 from photonfit.gui.layers.display import leave_grid
 from photonfit.gui.layers.history import is_result, raw_of, role_of
 from photonfit.gui.layers.masks import mask_reader
 from photonfit.gui.layers.source import Layer, Source, Viewer
 from photonfit.gui.regions.drawn import region_reader
 from photonfit.gui.regions.view import Measured, RegionsView
+from photonfit.inputs import require_gain
 from photonfit.noise.api import AUTO
 
 ONE_OF_THEM = "region"
@@ -152,11 +154,11 @@ class RegionsWidget(ToolWidget):
             chosen = self.detector.chosen(channel, needs_gain=False)
             fit = chosen.fit
             if not chosen.has_rates and fit not in (None, AUTO):
-                self.detector.chosen(channel).require_gain()
+                require_gain(self.detector.chosen(channel).fit)
                 fit = as_detector(fit)
                 doubts.append("Only detector values were used, so any background counts as signal.")
             if chosen.shared:
-                doubts.append("One detector was used for all channels, which may well differ.")
+                doubts.append(SHARED_DETECTOR)
             fits.append(fit)
         return fits, list(dict.fromkeys(doubts))
 

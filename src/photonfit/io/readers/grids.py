@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +44,11 @@ class Grid:
     def firsts(self, axis: str) -> list[int]:
         """The first item at each index of an axis that has any."""
         return [int(row[row >= 0][0]) for row in self.along(axis) if row.max() >= 0]
+
+    def renumbered(self, numbers: NDArray[np.intp]) -> "Grid":
+        """Return the grid with `numbers[i]` in place of each item i."""
+        items = np.where(self.items < 0, -1, numbers[self.items])
+        return replace(self, items=items.astype(np.int32))
 
     def names(self, channels: Sequence[Any]) -> tuple[str, ...]:
         """Those of the planned channels that were recorded."""

@@ -10,9 +10,10 @@ import numpy as np
 from photonfit.errors import InputError
 from photonfit.inputs import Array
 from photonfit.io.readers.formats import open_file
+from photonfit.io.readers.gaps import with_nan
 from photonfit.io.readers.grids import OTHER_PACE, Grid, same_pace
 from photonfit.io.readers.stored import LOST, SAME, SLICES, UNNAMED, Stored, agreed, reading
-from photonfit.io.readers.tiff import Planes, is_tiff, lazily, read_tiff
+from photonfit.io.readers.tiff import Planes, is_tiff, read_tiff
 from photonfit.io.readers.tiff.ome import COMPANIONS, read_companion
 from photonfit.io.readers.tiff.scanimage import read_split
 
@@ -88,7 +89,7 @@ def joined(parts: dict[Path, Stored], letters: str | None = None) -> Stored:
             "series. Give them one by one."
         )
     shape = (*rest[:axis], sum(block.shape[axis] for block in blocks), *rest[axis:])
-    data = _chained(blocks, list(parts), shape, axis)
+    data = _chained(blocks, next(iter(parts)), shape, axis)
     interval, times, notes = _timeline(list(parts.values()), stamps)
     notes = (*merged.notes, joined_note(list(parts)), *notes)
     return replace(merged, data=data, axes=axes, frame_interval=interval, times=times, notes=notes)
@@ -102,7 +103,7 @@ def stacked(grid: Grid, parts: dict[Path, Stored]) -> Stored:
             raise _unlike(path, parts, model)
     merged, items = _merged(parts, model), grid.items.ravel().tolist()
     blocks = [None if n < 0 else listed[n].data.reshape((1, *model.data.shape)) for n in items]
-    data = _chained(blocks, list(parts), (len(items), *model.data.shape), 0)
+    data = _chained(blocks, next(iter(parts)), (len(items), *model.data.shape), 0)
     times: Sequence[float] | None = model.times
     if "T" in grid.axes or UNNAMED in grid.axes:
         timed = grid if "T" in grid.axes else replace(grid, axes=grid.axes.replace(UNNAMED, "T", 1))
@@ -176,9 +177,7 @@ def _merged(parts: dict[Path, Stored], model: Stored) -> Stored:
     return replace(model, pixel_size=sizes, notes=tuple(notes)[:_NOTES] + doubts, files=files)
 
 
-def _chained(
-    blocks: Sequence[Array], paths: Sequence[Path], shape: tuple[int, ...], axis: int
-) -> Array:
+def _chained(blocks: Sequence[Array], path: Path, shape: tuple[int, ...], axis: int) -> Array:
     """Blocks along an axis. None stands for a missing one."""
     import dask.array as da
 
@@ -186,8 +185,8 @@ def _chained(
     paged = all(isinstance(block, Planes) and block.layout == there[0].layout for block in there)
     if paged and axis == 0:
         return Planes.chained(blocks, shape)
-    arrays = [None if b is None else lazily(Stored(b, ""), paths[0]).data for b in blocks]
-    blank = da.full(there[0].shape, np.nan, dtype=np.promote_types(there[0].dtype, np.float32))
+    arrays = [block.lazy(path) if isinstance(block, Planes) else block for block in blocks]
+    blank = da.full(there[0].shape, np.nan, dtype=with_nan(there[0].dtype))
     return da.concatenate([blank if array is None else array for array in arrays], axis)
 
 

@@ -56,8 +56,7 @@ def read_frames(folder: Path, series: int | None) -> Stored | None:
     )
     used = np.unique(grid.items[grid.items >= 0])
     parts = {paths[item]: squeezed(read_part(paths[item], None)) for item in used}
-    items = np.where(grid.items < 0, -1, np.searchsorted(used, grid.items)).astype(np.int32)
-    bare = stacked(replace(grid, items=items), parts)
+    bare = stacked(grid.renumbered(np.searchsorted(used, np.arange(len(paths)))), parts)
 
     def about(item: int) -> str:
         """Each file holds its stamp too, which serves where metadata.txt is lost or ends early."""

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from photonfit.axes import letter
 from photonfit.errors import InputError
-from photonfit.io.atomic import IMAGE_KEY
+from photonfit.io.atomic import CALIBRATION_KEY, IMAGE_KEY
 from photonfit.io.readers.arrays import axis_letters, unless_placeholder
 from photonfit.io.readers.gaps import with_nan
 from photonfit.io.readers.lazy import Indices, picked, spanned
@@ -41,7 +41,7 @@ def _images(node: Any, path: Path, depth: int = 0) -> list[tuple[Any, dict[str, 
     if hasattr(node, "shape"):
         return [(node, {})]
     attributes = node.attrs.asdict()
-    if "photonfit" in attributes:
+    if CALIBRATION_KEY in attributes:
         raise InputError(
             f"{path} is a saved calibration, not a recording. Open it with photonfit.load, "
             "`photonfit report` or napari."

@@ -72,7 +72,7 @@ def placed(
     chosen = positions[pick_series(path, series, [None] * len(positions))]
     kept = np.flatnonzero(np.isin(column, chosen))
     grid = arrange(path, axes, places[kept], sizes if series is None else sizes | {"P": 1})
-    return replace(grid, items=np.where(grid.items < 0, -1, kept[grid.items]).astype(np.int32))
+    return grid.renumbered(kept)
 
 
 def described(

@@ -12,6 +12,7 @@ import tifffile
 from numpy.typing import NDArray
 
 from photonfit.inputs import Array
+from photonfit.io.readers.gaps import with_nan
 from photonfit.io.readers.grids import Grid
 from photonfit.io.readers.lazy import from_planes
 from photonfit.io.readers.stored import COLOUR, UNNAMED, Stored, damaged
@@ -70,7 +71,7 @@ class Planes:
         )
         outer = self.shape[:lead] if lead else (planes,)
         inner = page if page[2] > 1 else page[:2]
-        dtype = self.dtype if self.order.min() >= 0 else np.promote_types(self.dtype, np.float32)
+        dtype = self.dtype if self.order.min() >= 0 else with_nan(self.dtype)
         step = self.runs[0].segment_rows
         data = from_planes(path, outer + inner, dtype, _Reader(self), len(outer), step)
         return data.reshape(self.shape)

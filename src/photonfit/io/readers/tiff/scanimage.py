@@ -137,8 +137,7 @@ def _assembled(parts: Sequence[_Part]) -> Stored:
     axes = "ZTC" if lone else "TZC"
     places = np.column_stack([depth, time, channel] if lone else [time, depth, channel])[items]
     planned = {"T": scan.frames, "Z": scan.slices, "C": width}
-    grid = arrange(first.path, axes, places, planned)
-    grid = replace(grid, items=np.where(grid.items < 0, -1, items[grid.items]).astype(np.int32))
+    grid = arrange(first.path, axes, places, planned).renumbered(items)
     return replace(
         on_grid(grid, [part.run for part in parts], first.key),
         pixel_size=scan.pixel_size,
