@@ -193,8 +193,8 @@ class ImageTool(ToolWidget):
         source = Source.of(self.made()[0])
         file = Path(source.attrs.get("path", ""))
         name = " ".join([file.name.partition(".")[0], *source.steps]) if file.name else source.name
-        if answer := ask_path(self, _FILE, file.parent, name):
-            self.write(answer[0], overwrite=answer[1])
+        if target := ask_path(self, _FILE, file.parent, name):
+            self.write(target.path, overwrite=target.overwrite)
 
     def _copy(self) -> None:
         QApplication.clipboard().setText(methods([Source.of(layer) for layer in self.made()]))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
@@ -25,14 +26,21 @@ class Format:
     write: Callable[..., None]
 
 
+class Target(NamedTuple):
+    """The file that the user chose, and whether it may be replaced."""
+
+    path: Path
+    overwrite: bool
+
+
 def writing(path: Path, write: Callable[[], None], *others: Path) -> Task[None]:
     """The task for `ToolWidget.start` that calls `write`, and then names the files."""
     names = " and ".join(map(str, (path, *others)))
     return Task(lambda _: write(), lambda _: f"Wrote {names}", stage="writing", cancellable=False)
 
 
-def ask_path(parent: QWidget, kind: Format, folder: Path, name: str) -> tuple[Path, bool] | None:
-    """The file that the user chooses and whether it may be replaced; None if they back out."""
+def ask_path(parent: QWidget, kind: Format, folder: Path, name: str) -> Target | None:
+    """Ask the user where to write; None if they back out."""
     stem = re.sub(r"[^\w\-]+", "_", name).strip("_")[:80] or "recording"
     # The dialog's own question would be about the name before its suffix is added.
     chosen, _ = QFileDialog.getSaveFileName(
@@ -46,8 +54,8 @@ def ask_path(parent: QWidget, kind: Format, folder: Path, name: str) -> tuple[Pa
         return None
     path = Path(chosen if chosen.lower().endswith(kind.suffixes) else chosen + kind.suffixes[0])
     if not path.exists():
-        return path, False
-    return (path, True) if may_replace(parent, kind, path) else None
+        return Target(path, overwrite=False)
+    return Target(path, overwrite=True) if may_replace(parent, kind, path) else None
 
 
 def may_replace(parent: QWidget, kind: Format, path: Path) -> bool:

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, Literal, Protocol, TypeAlias, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from magicgui.widgets import ComboBox, Widget
 from qtpy.QtCore import QEvent, QSize, QTimer, Signal  # type: ignore[attr-defined]
@@ -65,6 +65,11 @@ class Task(Generic[Result]):
     """False for work that never reports progress and leaves a trace, such as writing a file."""
 
 
+class _Run(NamedTuple):
+    task: Task[Any]
+    worker: Worker
+
+
 class ToolWidget(QWidget):
     """The panel of one tool. A subclass adds its inputs and writes `prepare`:
 
@@ -113,7 +118,7 @@ class ToolWidget(QWidget):
         self.folds: dict[str, Fold] = {}
         self._forms: dict[str | None, Form] = {}
         self._inputs = QVBoxLayout()
-        self._run: tuple[Task[Any], Worker] | None = None
+        self._run: _Run | None = None
         self._showing: Showing | None = None
         self._stage = self._detail = ""
         self._heard = 0.0
@@ -167,7 +172,7 @@ class ToolWidget(QWidget):
             self._fail(error)
             return
         worker = Worker(task.work, self._gone)
-        self._run, self._stage, self._detail = (task, worker), task.stage, ""
+        self._run, self._stage, self._detail = _Run(task, worker), task.stage, ""
         self.bar.setRange(0, 0)
         self.cancel_button.setEnabled(task.cancellable)
         self._heard = time.monotonic()
@@ -269,7 +274,7 @@ class ToolWidget(QWidget):
         self.cancel()
 
     def _layer_removed(self, event: Any) -> None:
-        if self._run is not None and event.value in self._run[0].layers:
+        if self._run is not None and event.value in self._run.task.layers:
             self.cancel(f"Cancelled: the layer {event.value.name} was removed.")
 
     def _poll(self) -> None:
@@ -312,7 +317,7 @@ class ToolWidget(QWidget):
     def _stop(self) -> None:
         self._timer.stop()
         if self._run is not None:
-            self._run[1].cancelled = True
+            self._run.worker.cancelled = True
         self._run = self._showing = None
 
     def _fail(self, error: Exception) -> None:

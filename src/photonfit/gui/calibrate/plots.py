@@ -85,24 +85,23 @@ class CalibrationPlots(QTabWidget):
         ]
         text = f"{', '.join(parts)} (1 sd)" if parts else "no fit"
         if (reason := REASONS.get(fit.left_out[pixel])) is not None:
-            text += f"; not used for the detector values: {reason[0]}"
+            text += f"; not used for the detector values: {reason.words}"
         self.captions[self.pixel].say(f"Pixel {list(pixel)}: {text}. Click the image for another.")
 
     def _show_convergence(self, fit: Calibration) -> None:
-        history = fit.curves.history.reshape(-1, 5)
-        distance = history[:, 4]
+        gains, *_, distance = fit.curves.history.reshape(-1, 5).T
         logarithmic = bool((distance > 0).any())
         self.convergence.axes.setLogMode(y=logarithmic)
         self.convergence.label(
             "Iteration", "To optimum (sd)" if logarithmic else "Gain (ADU/photon)"
         )
-        steps, values = np.arange(len(history)), distance if logarithmic else history[:, 0]
+        steps, values = np.arange(len(gains)), distance if logarithmic else gains
         self.convergence.draw("line", steps, values)
         self.convergence.draw("dots", steps, values, "dots")
         outcome = "Converged" if fit.converged else "Not converged"
         self.captions[self.convergence].say(
             f"{outcome} at iteration {fit.iterations}."
-            if len(history) > 1
+            if len(gains) > 1
             else "This estimator does not iterate."
         )
 

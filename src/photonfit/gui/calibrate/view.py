@@ -177,9 +177,9 @@ class CalibrationView(QWidget):
 
     def _ask(self, kind: str, *_: object) -> None:
         name = self.fit.source.title if self.fit else None
-        if answer := ask_path(self, FORMATS[kind], self._folder, name or ""):
-            self._folder = answer[0].parent
-            self.write(kind, answer[0], overwrite=answer[1])
+        if target := ask_path(self, FORMATS[kind], self._folder, name or ""):
+            self._folder = target.path.parent
+            self.write(kind, target.path, overwrite=target.overwrite)
 
 
 def _tab_name(fitted: Fitted) -> str:

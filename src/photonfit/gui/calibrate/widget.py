@@ -157,13 +157,15 @@ class CalibrateWidget(ToolWidget):
             return each_channel([*plans], lambda x, job: plans[x](job), Job(callback=progress))
 
         def show(result: tuple[list[_Shown], list[str]]) -> Showing:
+            shown, errors = result
             leave_grid(self.viewer, recording[0])
-            for fitted, described in result[0]:
+            for fitted, described in shown:
                 yield from layers.show(self.viewer, fitted, described)
             self.viewer.layers.selection.active = self.image.value  # the next tool starts from it
-            on_screen = [x for x, _ in result[0] if x.source.fix(self.viewer, x.fixed) == x.fixed]
-            self.view.show_fit([*on_screen, result[0][0][0]][0].fit)
-            self.doubt.say("\n".join(result[1]), "warning")
+            each = [fitted for fitted, _ in shown]
+            on_screen = [x for x in each if x.source.fix(self.viewer, x.fixed) == x.fixed]
+            self.view.show_fit((on_screen or each)[0].fit)
+            self.doubt.say("\n".join(errors), "warning")
             yield None
             yield from self.view.arranging()
             return None

@@ -116,9 +116,12 @@ class PsfChooser:
         return sorted(others, key=lambda layer: not is_psf(layer))
 
     def _show(self) -> None:
-        shown = {LAYER: (1, 3), FILE: (2, 3), OPTICS: (4, 5, 6, 7)}[self.kind.value]
-        for place, widget in enumerate(self.widgets[1:], 1):
-            set_visible(widget, place in shown)
+        kind = self.kind.value
+        set_visible(self.layer, kind == LAYER)
+        set_visible(self.file, kind == FILE)
+        set_visible(self.beads, kind != OPTICS)
+        for field in (self.aperture, self.wavelength, self.medium, self.pinhole):
+            set_visible(field, kind == OPTICS)
 
 
 def is_psf(layer: Layer) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from napari.layers import Image
@@ -21,17 +21,23 @@ from photonfit.inputs import Array
 ERRORS, LEFT_OUT, SMOOTHED, HALF_LIFE, IN_ADU = "errors", "left out", "smoothed", "half-life", "ADU"
 """What can be asked for beyond brightness, rate, mean and standardised residuals."""
 
+
+class Legend(NamedTuple):
+    words: str
+    colour: str
+
+
 REASONS = {
-    LeftOut.MASKED: ("masked", "#969696"),
-    LeftOut.MISSING: ("missing samples", "#cc79a7"),
-    LeftOut.DARK: ("dark", "#3b4a9e"),
-    LeftOut.DIM: ("too dim", "#56b4e9"),
-    LeftOut.CLIPPED: ("clipped", "#d55e00"),
-    LeftOut.OUTLIER: ("outliers", "#f0e442"),
-    LeftOut.MOTION: ("moving or active", "#009e73"),
-    LeftOut.NONLINEAR: ("in a hump of the variance", "#e69f00"),
+    LeftOut.MASKED: Legend("masked", "#969696"),
+    LeftOut.MISSING: Legend("missing samples", "#cc79a7"),
+    LeftOut.DARK: Legend("dark", "#3b4a9e"),
+    LeftOut.DIM: Legend("too dim", "#56b4e9"),
+    LeftOut.CLIPPED: Legend("clipped", "#d55e00"),
+    LeftOut.OUTLIER: Legend("outliers", "#f0e442"),
+    LeftOut.MOTION: Legend("moving or active", "#009e73"),
+    LeftOut.NONLINEAR: Legend("in a hump of the variance", "#e69f00"),
 }
-"""The words and the colour for each reason to leave a pixel out."""
+"""How each reason to leave a pixel out is shown."""
 
 _OPTIONAL = ("brightness error", "rate error", "left out", "smoothed rate", "half-life")
 
@@ -214,7 +220,7 @@ def describe(fitted: Fitted, extras: Collection[str]) -> list[dict[str, Any]]:
                 "data": fit.left_out,
                 "kind": "labels",
                 "without": without,
-                "colormap": label_colours([REASONS[reason][1] for reason in sorted(REASONS)]),
+                "colormap": label_colours([REASONS[reason].colour for reason in sorted(REASONS)]),
                 "features": {"reason": words},
             }
         )

@@ -78,10 +78,11 @@ class LifetimesWidget(ToolWidget):
             return each_channel([*plans], lambda x, job: plans[x](job), Job(callback=progress))
 
         def show(result: tuple[list[_Fitted], list[str]]) -> Showing:
-            for run, _ in result[0]:
+            runs, errors = result
+            for run, _ in runs:
                 yield from show_maps(self.viewer, run)
-            self.output.present(result[0])
-            self.doubt.say("\n".join(result[1]), "warning")
+            self.output.present(runs)
+            self.doubt.say("\n".join(errors), "warning")
             return None
 
         return Task(work, show, [source.layer for source in sources])

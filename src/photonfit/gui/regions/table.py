@@ -23,20 +23,21 @@ class _Model(QAbstractTableModel):
     def __init__(self, parent: QTableView) -> None:
         super().__init__(parent)
         self.rows: list[Row] = []
-        self.columns: list[tuple[str, str]] = []
+        self.keys: list[str] = []
+        self.titles: dict[str, str] = {}
 
     def rowCount(self, parent: Any = None) -> int:
         return len(self.rows)
 
     def columnCount(self, parent: Any = None) -> int:
-        return len(self.columns)
+        return len(self.keys)
 
     def headerData(self, section: int, orientation: Any, role: int = 0) -> str | None:
         is_title = orientation == Qt.Orientation.Horizontal and role == Qt.ItemDataRole.DisplayRole
-        return self.columns[section][1].replace(" (", "\n(") if is_title else None
+        return self.titles[self.keys[section]].replace(" (", "\n(") if is_title else None
 
     def data(self, index: Any, role: int = 0) -> object:
-        row, key = self.rows[index.row()], self.columns[index.column()][0]
+        row, key = self.rows[index.row()], self.keys[index.column()]
         if role == Qt.ItemDataRole.DisplayRole:
             return shown(row, key)
         if not row["exponential"] and f"{key}_error" in row:
@@ -109,13 +110,14 @@ class RegionTable(QTableView):
     def _show(self, summary: Any) -> None:
         self._model.beginResetModel()
         self._model.rows = summary.reset_index(names="row").to_dict("records")
-        self._model.columns = list(headings(summary).items())
+        self._model.titles = headings(summary)
+        self._model.keys = list(self._model.titles)
         self._model.endResetModel()
 
     def _sort(self, column: int, order: Qt.SortOrder) -> None:
         if self._summary is not None and column >= 0:
             chosen, rising = {row["row"] for row in self.selected}, Qt.SortOrder.AscendingOrder
-            key = self._model.columns[column][0]
+            key = self._model.keys[column]
             self._show(self._summary.sort_values(key, ascending=order == rising, kind="stable"))
             self.horizontalHeader().setSortIndicatorShown(True)
             self._select([i for i, row in enumerate(self.rows) if row["row"] in chosen])

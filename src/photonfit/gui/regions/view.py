@@ -103,9 +103,9 @@ class RegionsView(QWidget):
     def write(self, path: Path, *, overwrite: bool = False) -> None:
         """Write the summary there and the traces beside it, off the GUI thread."""
         if self.measured is not None:
-            paths = path, _traces_path(path)
-            work = partial(write_regions, self.measured.regions, *paths, overwrite=overwrite)
-            self._tool.start(lambda: writing(path, work, paths[1]))
+            traces = _traces_path(path)
+            work = partial(write_regions, self.measured.regions, path, traces, overwrite=overwrite)
+            self._tool.start(lambda: writing(path, work, traces))
 
     def _is_drawing(self, layer: Layer) -> bool:
         """A click with a brush or a shape tool is an edit, whose label must stay as it is."""
@@ -171,11 +171,11 @@ class RegionsView(QWidget):
 
     def _ask(self) -> None:
         name = self.measured.source.name if self.measured else ""
-        if answer := ask_path(self, _CSV, self._folder, name):
-            path, traces = answer[0], _traces_path(answer[0])
+        if target := ask_path(self, _CSV, self._folder, name):
+            path, traces = target.path, _traces_path(target.path)
             self._folder = path.parent
             if not traces.exists() or may_replace(self, _CSV, traces):
-                self.write(path, overwrite=answer[1] or traces.exists())
+                self.write(path, overwrite=target.overwrite or traces.exists())
 
 
 def _traces_path(summary: Path) -> Path:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
@@ -24,13 +24,18 @@ from photonfit.io.readers.stored import (
     seconds,
 )
 
-_Box: TypeAlias = tuple[int, int, int, int]
-"""Left, top, width and height."""
-
-_GREY = {0: ("Gray8", "u1"), 1: ("Gray16", "u2"), 2: ("Gray32Float", "f4")}
-_COLOURED = {3: ("Bgr24", "u1"), 4: ("Bgr48", "u2"), 8: ("Bgr96Float", "f4")}
-_TYPES = _GREY | _COLOURED
+_GREY = {0: "Gray8", 1: "Gray16", 2: "Gray32Float"}
+_COLOURED = {3: "Bgr24", 4: "Bgr48", 8: "Bgr96Float"}
+_DTYPES = {0: "u1", 1: "u2", 2: "f4", 3: "u1", 4: "u2", 8: "f4"}
+"""By the code of a pixel type."""
 _DIMENSIONS = "Metadata/Information/Image/Dimensions"
+
+
+class _Box(NamedTuple):
+    left: int
+    top: int
+    width: int
+    height: int
 
 
 def open_czi(path: Path, series: int | None) -> Stored:
@@ -43,7 +48,8 @@ def open_czi(path: Path, series: int | None) -> Stored:
         regions = [(number, _bounds(scene)) for number, scene in scenes.items()]
         ranges, (dtype, colour) = _ranges(tiles), _pixel_type(path, tiles)
         grid = (len(scenes), *map(len, ranges.values()))
-        width, height = regions[0][1][2:]
+        _, first = regions[0]
+        width, height = first.width, first.height
         shape = (*grid, height, width, *colour)
         require_sane(path, shape, dtype.itemsize, math.prod(grid))
         planes = _planes(scenes, ranges)
@@ -55,7 +61,7 @@ def open_czi(path: Path, series: int | None) -> Stored:
         metadata = ElementTree.fromstring(file.raw_metadata.rstrip("\0"))
 
     patchy = _with_gaps(planes, [box for _, box in regions], grid, frames)
-    types = {tile.place.get("C", 0): _TYPES[tile.pixel_type][0] for tile in tiles}
+    types = {tile.place.get("C", 0): (_GREY | _COLOURED)[tile.pixel_type] for tile in tiles}
     read = _Planes(path.absolute(), regions, ranges, types, patchy)
     axes = "".join(name if name in "TCZ" else UNNAMED for name in ranges)
     axes = f"P{axes}YX{COLOUR * len(colour)}"
@@ -106,14 +112,16 @@ def _scenes(path: Path, tiles: list[Tile], series: int | None) -> dict[int | Non
     if not scenes:
         raise InputError(f"{path} holds no image: the run was stopped before its first plane.")
     numbers = sorted(scenes, key=lambda number: number or 0)
-    kinds = ["{3} × {2}".format(*_bounds(scenes[number])) for number in numbers]
+    boxes = [_bounds(scenes[number]) for number in numbers]
+    kinds = [f"{box.height} × {box.width}" for box in boxes]
     return {numbers[i]: scenes[numbers[i]] for i in pick_series(path, series, kinds)}
 
 
 def _bounds(tiles: Sequence[Tile]) -> _Box:
     left, top = (min(tile.place[axis] for tile in tiles) for axis in "XY")
     right = max(tile.place["X"] + tile.width for tile in tiles)
-    return left, top, right - left, max(tile.place["Y"] + tile.height for tile in tiles) - top
+    bottom = max(tile.place["Y"] + tile.height for tile in tiles)
+    return _Box(left, top, right - left, bottom - top)
 
 
 def _ranges(tiles: Sequence[Tile]) -> dict[str, range]:
@@ -130,7 +138,7 @@ def _pixel_type(path: Path, tiles: Sequence[Tile]) -> tuple[np.dtype[Any], tuple
         raise InputError(
             f"{path} mixes grey and colour, or holds complex values. Export a channel as OME-TIFF."
         )
-    return np.result_type(*(_TYPES[kind][1] for kind in types)), (3,) * (types <= set(_COLOURED))
+    return np.result_type(*(_DTYPES[kind] for kind in types)), (3,) * (types <= set(_COLOURED))
 
 
 def _planes(
@@ -176,7 +184,7 @@ def _with_gaps(
     for number, tiles in planes.items():
         scene, time = divmod(number // math.prod(grid[2:]), grid[1])
         x, y, width, height = regions[scene]
-        boxes = tuple((t.place["X"] - x, t.place["Y"] - y, t.width, t.height) for t in tiles)
+        boxes = tuple(_Box(t.place["X"] - x, t.place["Y"] - y, t.width, t.height) for t in tiles)
         if boxes not in layouts:
             # A bare patch starts at the scene's edge or where a tile ends.
             xs = np.unique([0, *((left + across) % width for left, _, across, _ in boxes)])

@@ -133,7 +133,7 @@ def _plots(fit: Calibration) -> list[_Figure]:
         Trace("measured", curves.residual, curves.residual_density, "data"),
         Trace("normal", curves.residual, normal, "model"),
     ]
-    gains = curves.history.reshape(-1, 5)[:, 0]
+    gains, *_ = curves.history.reshape(-1, 5).T
     history = [Trace("gain", np.arange(len(gains)), gains, "data")] if len(gains) > 1 else []
     figures = [
         (variance, "Mean (ADU)", "Variance (ADU²)", "A linear detector gives a straight line."),

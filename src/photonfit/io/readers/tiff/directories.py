@@ -84,14 +84,15 @@ class File:
     def pages(self, pages: Sequence[int]) -> tuple[list[Pages], list[int]]:
         """Where the pixels of pages of one form lie, and which of these pages have any."""
         key = self.page(pages[0])
-        codes, model = _TILES if key.is_tiled else _STRIPS, self.tags(pages[0])
+        starts_tag, lengths_tag = _TILES if key.is_tiled else _STRIPS
+        model = self.tags(pages[0])
         offsets, counts, written = [], [], []
         for number, page in enumerate(pages):
             tags = self.tags(page)
             if not self.alike(tags, model):
                 raise damaged(self.path, "its pages differ in size or type")
-            starts = self._numbers(tags, codes[0])
-            lengths = self._numbers(tags, codes[1]) or key.databytecounts
+            starts = self._numbers(tags, starts_tag)
+            lengths = self._numbers(tags, lengths_tag) or key.databytecounts
             if any(starts) and any(lengths):
                 offsets.append(starts)
                 counts.append(lengths)

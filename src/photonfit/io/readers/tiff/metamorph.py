@@ -38,8 +38,9 @@ def read_stk(file: File, series: int | None) -> Stored:
     if (tag := file.first.tags.get(_PLANES)) is not None:
         # Six signed numbers a plane: a distance as a fraction, and two days with their times.
         table = np.frombuffer(file.read(tag.valueoffset, 24 * tag.count), "<i4").reshape(-1, 6)
-        times = (table[:, 2] * _DAY + table[:, 3] / 1e3).tolist()
-        above, below = table[0, :2].tolist()
+        numerators, denominators, days, milliseconds, *_ = table.T
+        times = (days * _DAY + milliseconds / 1e3).tolist()
+        above, below = int(numerators[0]), int(denominators[0])
         sizes["Z"] = micrometres(abs(above / below)) if below else None
     return replace(stored, pixel_size=sizes, times=times)
 

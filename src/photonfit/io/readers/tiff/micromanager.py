@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
@@ -36,9 +36,25 @@ _STACK, _NDTIFF, _SUMMARY, _INDEX = 54773648, 483729, 2355492, 3453623
 """The numbers that mark the parts of a file."""
 _METADATA = 51123
 _INDEXED = "CZTP"
-"""The columns of a stack's index, before that of the page."""
+_PAGE = len(_INDEXED)
+"""The columns of a stack's index: a plane's place along each axis, and then its page."""
 _PLANNED = {"P": "Positions", "T": "Frames", "C": "Channels", "Z": "Slices"}
 _PLACES = ("ChannelIndex", "SliceIndex|Slice", "FrameIndex|Frame", "PositionIndex")
+
+
+class _Entry(NamedTuple):
+    """A plane in NDTiff.index."""
+
+    axes: dict[str, Any]
+    file: str
+    offset: int
+    width: int
+    height: int
+    pixel_type: int
+    compression: int
+    metadata_offset: int
+    metadata_length: int
+    metadata_compression: int
 
 
 def number(text: str, key: str) -> float:
@@ -113,17 +129,17 @@ def read_stack(file: File, series: int | None) -> Stored | None:
     if summary is None or "MicroManagerVersion" not in summary:
         return None
     indexes = {file.path: _index(file)}
-    taken = set(map(tuple, indexes[file.path][:, :4].tolist()))
+    taken = set(map(tuple, indexes[file.path][:, :_PAGE].tolist()))
     for other in _siblings(file.path, summary, len(taken)):
         with opened(other) as part:
             index = _index(part)
-        if taken.isdisjoint(places := set(map(tuple, index[:, :4].tolist()))):
+        if taken.isdisjoint(places := set(map(tuple, index[:, :_PAGE].tolist()))):
             indexes[other] = index
             taken |= places
     runs, rows, owners = list[Pages](), [], []
     for path, index in indexes.items():
         with opened(path) as part:
-            pages, written = part.pages(index[:, 4].tolist()) if len(index) else ([], [])
+            pages, written = part.pages(index[:, _PAGE].tolist()) if len(index) else ([], [])
         runs += pages
         rows.append(index[written])
         owners += [path] * len(written)
@@ -135,7 +151,10 @@ def read_stack(file: File, series: int | None) -> Stored | None:
     with ExitStack() as stack:
         part_at = _one_at_a_time(stack)
         return described(
-            stored, grid, summary, lambda n: part_at(owners[n]).text(int(table[n, 4]), _METADATA)
+            stored,
+            grid,
+            summary,
+            lambda n: part_at(owners[n]).text(int(table[n, _PAGE]), _METADATA),
         )
 
 
@@ -145,8 +164,10 @@ def read_ndtiff(file: File, series: int | None) -> Stored | None:
     if struct.unpack(file.tiff.byteorder + "I", file.read(8, 4))[0] != _NDTIFF:
         return None
     by_file = defaultdict(list)
-    for entry in tifffile.read_ndtiff_index(listing) if listing.is_file() else ():
-        by_file[file.path.with_name(Path(entry[1]).name)].append(entry)
+    for entry in map(
+        _Entry._make, tifffile.read_ndtiff_index(listing) if listing.is_file() else ()
+    ):
+        by_file[file.path.with_name(Path(entry.file).name)].append(entry)
     if file.path not in by_file:
         if len(by_file) != 1 or next(iter(by_file)).exists():
             return None
@@ -158,12 +179,13 @@ def read_ndtiff(file: File, series: int | None) -> Stored | None:
             # After a crash, the last page may be written but not yet listed.
             if len(part.chain(open_ended=True)) > len(listed) + 1:
                 raise damaged(listing, f"it lists only some of the planes of {path.name}")
-            if {(entry[4], entry[3], entry[6]) for entry in listed} != {(*part.first.shape[:2], 0)}:
+            forms = {(entry.height, entry.width, entry.compression) for entry in listed}
+            if forms != {(*part.first.shape[:2], 0)}:
                 raise damaged(path, "its pages differ in size")
-            runs.append(plain_pages(part.first, [entry[2] for entry in listed]))
+            runs.append(plain_pages(part.first, [entry.offset for entry in listed]))
         entries += listed
         owners += [path] * len(listed)
-    axes, places, names = _ndtiff_places([entry[0] for entry in entries])
+    axes, places, names = _ndtiff_places([entry.axes for entry in entries])
     summary = tifffile.read_micromanager_metadata(file.tiff.filehandle).get("Summary", {})
     grid = placed(file.path, axes, places, summary, series)
     absent = [f"{path.name} is not beside it." for path in by_file if not path.is_file()]
@@ -171,12 +193,12 @@ def read_ndtiff(file: File, series: int | None) -> Stored | None:
     stored = replace(stored, notes=(*stored.notes, *absent[:1]), files=(listing, *set(owners)))
     with ExitStack() as stack:
         part_at = _one_at_a_time(stack)
-        return described(
-            stored,
-            grid,
-            summary | ({"ChNames": names} if names else {}),
-            lambda n: part_at(owners[n]).read(*entries[n][7:9]).decode(errors="replace"),
-        )
+
+        def about(n: int) -> str:
+            text = part_at(owners[n]).read(entries[n].metadata_offset, entries[n].metadata_length)
+            return text.decode(errors="replace")
+
+        return described(stored, grid, summary | ({"ChNames": names} if names else {}), about)
 
 
 def _ndtiff_places(keys: Sequence[dict[str, Any]]) -> tuple[str, NDArray[Any], list[str]]:
@@ -209,10 +231,11 @@ def _one_at_a_time(stack: ExitStack) -> Callable[[Path], File]:
 def _stack_summary(path: Path) -> dict[str, Any] | None:
     with path.open("rb") as file:
         head = file.read(40).ljust(40)
-        words = struct.unpack(("<" if head.startswith(b"II") else ">") + "10I", head)
-        if (words[2], words[8]) != (_STACK, _SUMMARY) or words[6] == _NDTIFF:
+        form = ("<" if head.startswith(b"II") else ">") + "8xI12xI4xII"
+        stack_mark, ndtiff_mark, summary_mark, length = struct.unpack(form, head)
+        if (stack_mark, summary_mark) != (_STACK, _SUMMARY) or ndtiff_mark == _NDTIFF:
             return None
-        text = file.read(min(words[9], path.stat().st_size))
+        text = file.read(min(length, path.stat().st_size))
     try:
         return dict(json.loads(text.rstrip(b"\0").decode(errors="replace")))
     except ValueError:
@@ -239,13 +262,13 @@ def _index(file: File) -> NDArray[np.int64]:
     mark, count = struct.unpack(order + "II", file.read(start, 8))
     if mark == _INDEX and count:
         rows = np.frombuffer(file.read(start + 8, 20 * count), order + "u4").reshape(-1, 5)
-        return rows[rows[:, 4] > 0].astype(np.int64)
+        return rows[rows[:, _PAGE] > 0].astype(np.int64)
     found = [
         [*(number(text, key) for key in _PLACES), page]
         for page in file.chain(open_ended=True)
         for text in [file.text(page, _METADATA)]
     ]
     table = np.nan_to_num(found).astype(np.int64)
-    if len(np.unique(table[:, :4], axis=0)) < len(table):
+    if len(np.unique(table[:, :_PAGE], axis=0)) < len(table):
         raise damaged(file.path, "the index of its planes is lost")
     return table

@@ -101,12 +101,13 @@ def _read_set(
             with nullcontext(own) if own and name == path else opened(name) as file:
                 rows = _pages(file.chain(), wanted, math.prod(first.shape))
                 if len(rows):
-                    key = file.page(int(rows[0, 2]))
+                    offsets = rows[:, -1].tolist()
+                    key = file.page(offsets[0])
                     if (key.imagelength, key.imagewidth) != first.plane:
                         return None
-                    pages, written = file.pages(rows[:, 2].tolist())
+                    pages, written = file.pages(offsets)
                     runs += pages
-                    found.append(rows[written, :2])
+                    found.append(rows[written, :-1])
     if not runs:
         return None
     numbers, planes = np.concatenate(found).T

@@ -8,13 +8,27 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
 from photonfit.io.readers.stored import damaged, require_sane
+
+
+class Layout(NamedTuple):
+    """The shape of a page, as tifffile's `shaped` gives it."""
+
+    separate_samples: int
+    depth: int
+    rows: int
+    columns: int
+    interleaved_samples: int
+
+    @property
+    def planes(self) -> int:
+        return self.separate_samples * self.depth
 
 
 @dataclass(frozen=True)
@@ -26,8 +40,7 @@ class Pages:
     """The position of the header that says how to decode them."""
     raw: np.dtype[Any] | None
     """The stored type, if each page is one run of plain samples."""
-    layout: tuple[int, ...]
-    """Separate samples, depth, rows, columns and interleaved samples of a page."""
+    layout: Layout
     segment_rows: int
     offsets: NDArray[np.int64]
     counts: NDArray[np.int64]
@@ -37,12 +50,14 @@ class Pages:
 
     @property
     def planes(self) -> int:
-        return len(self.offsets) * self.layout[0] * self.layout[1]
+        return len(self.offsets) * self.layout.planes
 
     def read(self, numbers: NDArray[np.intp], rows: range, out: NDArray[Any]) -> None:
         """Fill `out[i]` with `rows` of plane `numbers[i]`."""
-        pages, within = np.divmod(numbers, self.layout[0] * self.layout[1])
-        out = out.reshape(len(numbers), len(rows), *self.layout[3:])
+        pages, within = np.divmod(numbers, self.layout.planes)
+        out = out.reshape(
+            len(numbers), len(rows), self.layout.columns, self.layout.interleaved_samples
+        )
         if self.raw is None:
             self._decode(pages, within, rows, out)
         else:
@@ -53,7 +68,9 @@ class Pages:
     def _copy(
         self, pages: NDArray[np.intp], within: NDArray[np.intp], rows: range, out: NDArray[Any]
     ) -> None:
-        starts = self.offsets[pages, 0] + (within * self.layout[2] + rows.start) * out[0, 0].nbytes
+        starts = (
+            self.offsets[pages, 0] + (within * self.layout.rows + rows.start) * out[0, 0].nbytes
+        )
         with self.path.open("rb") as file:
             for start, plane in zip(starts.tolist(), out, strict=True):
                 file.seek(start)
@@ -69,12 +86,12 @@ class Pages:
         with quiet(), tifffile.TiffFile(self.path, is_lsm=False, is_scanimage=False) as tiff:
             tiff.filehandle.seek(self.keyframe)
             key = tifffile.TiffPage(tiff, index=0)
-            across = math.ceil(self.layout[3] / key.tilewidth) if key.is_tiled else 1
-            down = math.ceil(self.layout[2] / self.segment_rows)
+            across = math.ceil(self.layout.columns / key.tilewidth) if key.is_tiled else 1
+            down = math.ceil(self.layout.rows / self.segment_rows)
             first, last = (row // self.segment_rows for row in (rows[0], rows[-1]))
-            slabs = math.ceil(self.layout[1] / key.tiledepth)
+            slabs = math.ceil(self.layout.depth / key.tiledepth)
             for page, number, plane in zip(pages, within, out, strict=True):
-                sample, depth = divmod(int(number), self.layout[1])
+                sample, depth = divmod(int(number), self.layout.depth)
                 base = (sample * slabs + depth // key.tiledepth) * down
                 for index in range((base + first) * across, (base + last + 1) * across):
                     tiff.filehandle.seek(int(self.offsets[page, index]))
@@ -85,7 +102,7 @@ class Pages:
                     assert segment is not None
                     top, bottom = max(y, rows.start), min(y + self.segment_rows, rows.stop)
                     plane[top - rows.start : bottom - rows.start, x : x + segment.shape[2]] = (
-                        segment[depth - z, top - y : bottom - y, : self.layout[3] - x]
+                        segment[depth - z, top - y : bottom - y, : self.layout.columns - x]
                     )
 
 
@@ -115,7 +132,7 @@ def plain_pages(key: tifffile.TiffPage, starts: Any) -> Pages:
         raise damaged(path, "some of its pixels were never written")
     assert key.dtype is not None
     stored = key.dtype.newbyteorder(key.parent.byteorder)
-    return Pages(path, key.offset, stored, key.shaped, 1, offsets, offsets[:, :0])
+    return Pages(path, key.offset, stored, Layout(*key.shaped), 1, offsets, offsets[:, :0])
 
 
 def pages_like(key: tifffile.TiffPage, starts: Any, lengths: Any) -> Pages:
@@ -130,7 +147,7 @@ def pages_like(key: tifffile.TiffPage, starts: Any, lengths: Any) -> Pages:
     if offsets.shape[1] != math.prod(key.chunked):
         raise damaged(path, f"its pages hold too few pixels for their size of {key.shape}")
     rows = key.tilelength if key.is_tiled else key.rowsperstrip
-    return Pages(path, key.offset, None, key.shaped, rows, offsets, counts)
+    return Pages(path, key.offset, None, Layout(*key.shaped), rows, offsets, counts)
 
 
 def _require_within(path: Path, end: int) -> None:

@@ -16,7 +16,7 @@ from photonfit.io.readers.gaps import with_nan
 from photonfit.io.readers.grids import Grid
 from photonfit.io.readers.lazy import from_planes
 from photonfit.io.readers.stored import COLOUR, UNNAMED, Stored, damaged
-from photonfit.io.readers.tiff.pages import Pages
+from photonfit.io.readers.tiff.pages import Layout, Pages
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Planes:
         return cls(tuple(shape), model.dtype, tuple(runs), np.concatenate(orders))
 
     @property
-    def layout(self) -> tuple[int, ...]:
+    def layout(self) -> Layout:
         return self.runs[0].layout
 
     def reshape(self, shape: Sequence[int]) -> "Planes":
@@ -62,15 +62,16 @@ class Planes:
         """As a dask array, of floats if pages are missing."""
         if any(run.layout != self.layout for run in self.runs):
             raise damaged(path, "its pages differ in size")
-        planes, page = len(self.order) * math.prod(self.layout[:2]), self.layout[2:]
-        if planes * math.prod(page) != math.prod(self.shape):
+        *_, rows, columns, interleaved = self.layout
+        planes = len(self.order) * self.layout.planes
+        if planes * rows * columns * interleaved != math.prod(self.shape):
             raise damaged(path, f"its {planes} planes do not make up its shape of {self.shape}")
         # Writers that store an array's shape may fold its last axes into a page in any way.
         lead = next(
             (n for n in range(len(self.shape), -1, -1) if math.prod(self.shape[:n]) == planes), 0
         )
         outer = self.shape[:lead] if lead else (planes,)
-        inner = page if page[2] > 1 else page[:2]
+        inner = (rows, columns, interleaved) if interleaved > 1 else (rows, columns)
         dtype = self.dtype if self.order.min() >= 0 else with_nan(self.dtype)
         step = self.runs[0].segment_rows
         data = from_planes(path, outer + inner, dtype, _Reader(self), len(outer), step)
@@ -83,7 +84,7 @@ class _Reader:
         self.starts = np.cumsum([0, *(run.planes for run in planes.runs)])
 
     def __call__(self, numbers: NDArray[np.intp], rows: range, out: NDArray[Any]) -> None:
-        depth, stored = math.prod(self.planes.layout[:2]), self.planes.dtype.newbyteorder("=")
+        depth, stored = self.planes.layout.planes, self.planes.dtype.newbyteorder("=")
         pages, within = np.divmod(numbers, depth)
         found, done = self.planes.order[pages].astype(np.intp) * depth + within, 0
         for run, members in groupby(np.searchsorted(self.starts, found, "right") - 1):
