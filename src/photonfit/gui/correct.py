@@ -1,5 +1,6 @@
 """The Correct bleaching widget."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,7 @@ class CorrectWidget(ImageTool):
         self.add(self.reference)
         self.channels = ChannelTabs(self.viewer)
         self.plot = Plot(self.viewer, "Frame", "Frame mean")
-        self._means: list[list[Floats]] = []
+        self._means: list[Sequence[Floats]] = []
         self.results.addWidget(self.channels)
         self.results.addWidget(self.plot)
         self.channels.picked.connect(self._draw)
@@ -96,17 +97,19 @@ class CorrectWidget(ImageTool):
             result, done = corrected(stack, fit, method, time, lazy, job, reference)
             means = [] if is_lazy(result) else [_means(x, time) for x in (stack.data, result)]
             sentence = f"Bleaching was corrected by photonfit. {done.how}"
-            return Done(result, sentence, done.notes, chosen.passed_on, (done.how, means))
+            return Done(
+                result, sentence, done.notes, chosen.passed_on, status=[done.how], frame_means=means
+            )
 
         return work
 
     def present(self, outcome: Outcome) -> str:
-        done = [entry for entry in outcome if entry[2].extra]
-        self._means = [entry[2].extra[1] for entry in done]
-        self.channels.fill([(x.label, x.source, x.fixed) for x, _, _ in done])
+        succeeded = [entry for entry in outcome if entry.done.status]
+        self._means = [entry.done.frame_means for entry in succeeded]
+        self.channels.fill([(x.label, x.source, x.fixed) for x, _, _ in succeeded])
         self._draw(self.channels.currentIndex())
-        how = said(done, outcome, lambda _, x: (x.extra or ())[:1], " ")
-        is_restored = {"denoised", "deconvolved"} & set(outcome[0][0].source.steps)
+        how = said(succeeded, outcome, lambda _, done: done.status, " ")
+        is_restored = {"denoised", "deconvolved"} & set(outcome[0].channel.source.steps)
         return how if is_restored else f"{how} {NOT_POISSON}"
 
     def _draw(self, number: int) -> None:

@@ -1,10 +1,10 @@
 """The panel of a tool that makes one image of another, for all its channels in one Run."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from qtpy.QtWidgets import QApplication, QWidget
@@ -25,7 +25,7 @@ from photonfit.gui.layers.history import find_result
 from photonfit.gui.layers.results import add_result
 from photonfit.gui.layers.source import CALIBRATED, Layer, Source, Viewer
 from photonfit.gui.layers.writing import methods, writer
-from photonfit.inputs import Array, is_lazy
+from photonfit.inputs import Array, Floats, is_lazy
 from photonfit.io import write_image
 
 _FILE = Format("OME-TIFF or OME-Zarr", ".ome.tif", IMAGE_SUFFIXES, write_image)
@@ -49,10 +49,24 @@ class Done:
     """The detector of the result, for the next tool."""
     extra: Any = field(default=None, repr=False)
     """For `present`."""
+    status: Sequence[str] = ()
+    """Sentences to show under Run."""
+    frame_means: Sequence[Floats] = field(default=(), repr=False)
+    """Before and after a correction of bleaching, unless its result is lazy."""
+    iterations: int | None = None
+    """Of a deconvolution."""
+
+
+class ChannelResult(NamedTuple):
+    """A channel, the detector that was used for it, and what came of it."""
+
+    channel: Channel
+    chosen: Chosen
+    done: Done
 
 
 Work: TypeAlias = Callable[[Chosen, Job], Done]
-Outcome: TypeAlias = list[tuple[Channel, Chosen, Done]]
+Outcome: TypeAlias = list[ChannelResult]
 
 
 class ImageTool(ToolWidget):
@@ -153,7 +167,7 @@ class ImageTool(ToolWidget):
         images, outcome = result
         yield from self.views.choosing("Before")
         for source, image in zip(sources, images, strict=True):
-            own = [entry for entry in outcome if entry[0].source is source]
+            own = [entry for entry in outcome if entry.channel.source is source]
             steps = {self.role: said(own, outcome, lambda _, done: [done.method], " ")}
             if not source.steps:
                 steps = {CALIBRATED: said(own, [], lambda chosen, _: [chosen.method], " ")} | steps
@@ -169,7 +183,9 @@ class ImageTool(ToolWidget):
         status = "\n".join(filter(None, [self.present(outcome), values]))
         shared = [SHARED_DETECTOR]
         notes = said(outcome, outcome, lambda chosen, done: [*chosen.remarks, *done.notes], "\n")
-        self.doubt.say("\n".join(filter(None, [notes, *shared * outcome[0][1].shared])), "warning")
+        self.doubt.say(
+            "\n".join(filter(None, [notes, *shared * outcome[0].chosen.shared])), "warning"
+        )
         self.viewer.layers.selection.active = self.made()[0]
         self._offer()
         lazy = " It is too large for memory, so it is computed as you look at it."
@@ -219,9 +235,7 @@ def _run(
             image, chosen = part.data.data.astype(np.float32), Chosen(None, stand_in=True)
             done = Done(image, "It was left as recorded.", [f"Left as it was. {error}"])
         # The layer's array takes the pixels over.
-        outcome.append(
-            (channel, chosen, Done(None, done.method, done.notes, done.chosen, done.extra))
-        )
+        outcome.append(ChannelResult(channel, chosen, replace(done, image=None)))
         return done.image
 
     sources = dict.fromkeys(channel.source for channel, _, _ in plans)
@@ -234,7 +248,7 @@ def said(
 ) -> str:
     """What is said of the channels `own`, naming them unless it is said of all those `among`."""
     lines = [
-        line if among and all(line in say(*other[1:]) for other in among) else channel.about(line)
+        line if among and all(line in say(x.chosen, x.done) for x in among) else channel.about(line)
         for channel, chosen, done in own
         for line in say(chosen, done)
         if line

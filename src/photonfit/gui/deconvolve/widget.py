@@ -152,7 +152,14 @@ class DeconvolveWidget(ImageTool):
             ran += f"{penalised_text(result)}."
             sentence = f"The image was deconvolved by photonfit with the {model} model. {ran}"
             notes = [finding.message for finding in result.findings]
-            return Done(result.image, sentence, notes, chosen.passed_on, (ran, result.iterations))
+            return Done(
+                result.image,
+                sentence,
+                notes,
+                chosen.passed_on,
+                status=[ran],
+                iterations=result.iterations,
+            )
 
         return work
 
@@ -172,8 +179,8 @@ class DeconvolveWidget(ImageTool):
         self._remove_preview()
         self._draw()
         for layer in self.made():
-            layer.metadata["iterations"] = max(done.extra[1] for *_, done in outcome if done.extra)
-        return said(outcome, outcome, lambda _, done: (done.extra or ())[:1], " ")
+            layer.metadata["iterations"] = max(entry.done.iterations or 0 for entry in outcome)
+        return said(outcome, outcome, lambda _, done: done.status, " ")
 
     def _read_penalty(self) -> float | str | None:
         if self.model.value != "poisson":
