@@ -11,7 +11,7 @@ from napari.layers import Image
 from photonfit import io
 from photonfit.calibration.result import Calibration
 from photonfit.gui.layers import calibrations
-from photonfit.gui.layers.calibrations import Fitted, layers_of, over_its_recording
+from photonfit.gui.layers.calibrations import LayerFit, find_recording, layers_of
 from photonfit.gui.layers.display import show_colorbar
 from photonfit.gui.layers.opening import recording_layers
 from photonfit.gui.layers.results import LayerData, layer_data
@@ -48,7 +48,7 @@ def _read(path: Paths) -> list[LayerData]:
 def _result_layers(path: Path) -> list[LayerData]:
     """Those of a saved calibration. Its panel follows."""
     fit, viewer = io.load(path), napari.current_viewer()
-    fitted = (viewer and over_its_recording(viewer, fit)) or _by_itself(fit, path)
+    fitted = (viewer and find_recording(viewer, fit)) or _by_itself(fit, path)
     if viewer is not None:
         from qtpy.QtCore import QTimer
 
@@ -60,7 +60,7 @@ def _result_layers(path: Path) -> list[LayerData]:
     ]
 
 
-def _by_itself(fit: Calibration, path: Path) -> Fitted:
+def _by_itself(fit: Calibration, path: Path) -> LayerFit:
     ndim = len(fit.shape)
     axes = [*(fit.source.axes or map(str, range(-ndim, 0)))]
     axes[fit.time_axis] = "T"
@@ -73,7 +73,7 @@ def _by_itself(fit: Calibration, path: Path) -> Fitted:
         visible=False,
         **calibrated(axes, attrs),
     )
-    return Fitted(fit, Source.of(stand_in), {}, recorded=False)
+    return LayerFit(fit, Source.of(stand_in), {}, recorded=False)
 
 
 def _open_panel(viewer: Viewer, fit: Calibration) -> None:

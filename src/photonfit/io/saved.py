@@ -66,7 +66,7 @@ def save(fit: "Calibration", path: PathLike, *, overwrite: bool = False) -> None
         },
     }
     attributes = _ome(fit, maps, len(shape)) | {
-        CALIBRATION_KEY: content | {"sha256": _seal(content)}
+        CALIBRATION_KEY: content | {"sha256": _json_digest(content)}
     }
     with writing(path, overwrite, folder=True) as partial:
         group = zarr.create_group(partial, zarr_format=2, attributes=attributes)
@@ -145,7 +145,7 @@ def _content(folder: Path) -> dict[str, Any]:
             f"{folder} has format version {version}, which is newer than the {FORMAT_VERSION} that "
             "this release reads. Upgrade photonfit."
         )
-    if content.pop("sha256") != _seal(content):
+    if content.pop("sha256") != _json_digest(content):
         raise damaged(folder, "its description has changed since it was saved")
     return content
 
@@ -168,7 +168,7 @@ def _digest(array: NDArray[Any]) -> str:
     return hashlib.sha256(np.ravel(array).view(np.uint8).data).hexdigest()
 
 
-def _seal(content: dict[str, Any]) -> str:
+def _json_digest(content: dict[str, Any]) -> str:
     text = json.dumps(content, sort_keys=True, separators=(",", ":"), allow_nan=False)
     return hashlib.sha256(text.encode()).hexdigest()
 

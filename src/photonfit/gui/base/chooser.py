@@ -13,7 +13,12 @@ from photonfit.errors import InputError
 from photonfit.gui.base.fields import FOR_EACH, LayerChoice, LiveChoice, NumberEdit
 from photonfit.gui.base.form import set_visible
 from photonfit.gui.base.text import as_paragraph
-from photonfit.gui.layers.calibrations import as_calibrated, carriers, fits_of, layers_of
+from photonfit.gui.layers.calibrations import (
+    as_calibrated,
+    fits_of,
+    layer_per_calibration,
+    layers_of,
+)
 from photonfit.gui.layers.channels import Channel, channel_layers, channels_of
 from photonfit.gui.layers.detectors import Chosen, calibration_for, noise_of, stored_with
 from photonfit.gui.layers.source import Source, Viewer
@@ -133,8 +138,8 @@ class DetectorChooser:
         layer, count = self._image.value, len(self._channels())
         own = [] if layer is None else fits_of(self._viewer, layer)
         found = {}
-        for carrier in carriers(self._viewer):
-            fit, fits = carrier.metadata["calibration"], fits_of(self._viewer, carrier)
+        for fit_layer in layer_per_calibration(self._viewer):
+            fit, fits = fit_layer.metadata["calibration"], fits_of(self._viewer, fit_layer)
             if fit not in own:
                 fits = fits if len(fits) == count else [fit]
                 found[f"fit {id(fits[0])}"] = fits

@@ -25,7 +25,7 @@ from photonfit.gui.base.docking import tab_with_others
 from photonfit.gui.base.form import Fold, Form, stack
 from photonfit.gui.base.text import Note
 from photonfit.gui.base.worker import Worker
-from photonfit.gui.layers.calibrations import reunite
+from photonfit.gui.layers.calibrations import attach_to_recordings
 from photonfit.gui.layers.source import Layer, Viewer, unwrapped
 
 State: TypeAlias = Literal["idle", "running", "done", "cancelled", "failed"]
@@ -121,21 +121,21 @@ class ToolWidget(QWidget):
         self._run: _Run | None = None
         self._showing: Showing | None = None
         self._stage = self._detail = ""
-        self._heard = 0.0
+        self._last_report = 0.0
         gone = self._gone = threading.Event()
         self.destroyed.connect(lambda: gone.set())
         self._timer = QTimer(self)
         self._timer.timeout.connect(self._poll)
-        self._docked, self._grown = self._soon(self._share_side), self._soon(self._scroll)
-        self._at_rest = self._soon(self._settle)
-        self._at_rest.setInterval(0)
+        self._tab_timer, self._scroll_timer = self._soon(self._join_tabs), self._soon(self._scroll)
+        self._layers_timer = self._soon(self._announce_layers)
+        self._layers_timer.setInterval(0)
         self._lay_out()
         layers = self.viewer.layers.events
         for event in (layers.inserted, layers.removed, layers.renamed):
             event.connect(self.reset_choices)
         layers.removed.connect(self._layer_removed)
         for event in (layers.inserted, layers.removed):
-            event.connect(self._stirred)
+            event.connect(self._layers_came_or_went)
 
     def add(self, field: Input, *, fold: str | None = None) -> Input:
         """Append a magicgui input or a `Group`; with `fold`, to the folded section of that title.
@@ -175,7 +175,7 @@ class ToolWidget(QWidget):
         self._run, self._stage, self._detail = _Run(task, worker), task.stage, ""
         self.bar.setRange(0, 0)
         self.cancel_button.setEnabled(task.cancellable)
-        self._heard = time.monotonic()
+        self._last_report = time.monotonic()
         self._enter("running", f"{task.stage.capitalize()}…")
         self._timer.start(_POLL_MS)
         worker.start()
@@ -195,7 +195,7 @@ class ToolWidget(QWidget):
 
     def reveal_results(self) -> None:
         """Scroll as far as the results need, but not past the Run button."""
-        self._grown.start()
+        self._scroll_timer.start()
 
     def sizeHint(self) -> QSize:
         return QSize(420, 600)
@@ -206,7 +206,7 @@ class ToolWidget(QWidget):
         if kind == QEvent.Type.Close or (kind == QEvent.Type.ParentChange and not self.parent()):
             self.cancel()
         elif kind == QEvent.Type.ParentChange:
-            self._docked.start()
+            self._tab_timer.start()
         return super().event(event)
 
     def _soon(self, method: Callable[[], None]) -> QTimer:
@@ -217,14 +217,14 @@ class ToolWidget(QWidget):
         timer.timeout.connect(method)
         return timer
 
-    def _share_side(self) -> None:
+    def _join_tabs(self) -> None:
         tab_with_others(self, ToolWidget, self.tab)
 
-    def _stirred(self) -> None:
-        self._at_rest.start()
+    def _layers_came_or_went(self) -> None:
+        self._layers_timer.start()
 
-    def _settle(self) -> None:
-        reunite(self.viewer)
+    def _announce_layers(self) -> None:
+        attach_to_recordings(self.viewer)
         self.layers_changed.emit()
 
     def _scroll(self) -> None:
@@ -304,12 +304,12 @@ class ToolWidget(QWidget):
 
     def _show_progress(self, task: Task[Any], news: Progress | None) -> None:
         if news is not None:
-            self._heard, self._stage = time.monotonic(), news.stage or self._stage
+            self._last_report, self._stage = time.monotonic(), news.stage or self._stage
             self.bar.setRange(0, 100 if news.fraction else 0)
             self.bar.setValue(int(100 * news.fraction))
             if task.watch is not None:
                 self._detail = task.watch(news) or self._detail
-        silent = task.stage == Task.stage and time.monotonic() - self._heard > 2
+        silent = task.stage == Task.stage and time.monotonic() - self._last_report > 2
         lines = [f"{self._stage[0].upper()}{self._stage[1:]}…", self._detail, _COMPILING * silent]
         if self._run is not None:  # `watch` may have cancelled
             self.status.say("\n".join(filter(None, lines)))

@@ -49,7 +49,7 @@ class SeriesChooser:
     def refresh(self) -> None:
         """Read the chosen layer again. Choices stay unless its axes or its interval changed."""
         before, self._source = self._source, self._image.peek()
-        if before is None or self._source is None or _facts(before) != _facts(self._source):
+        if before is None or self._source is None or _signature(before) != _signature(self._source):
             self.time_axis.reset_choices(keep=False)
             self._offer_axes()
 
@@ -150,5 +150,5 @@ def with_time(source: Source, time: int) -> Source:
     return replace(source, axes=tuple(names), attrs=attrs)
 
 
-def _facts(source: Source) -> tuple[object, ...]:
+def _signature(source: Source) -> tuple[object, ...]:
     return source.layer, source.data.shape, source.axes, source.attrs.get("frame_interval")

@@ -17,7 +17,7 @@ from photonfit.gui.base.tool import Task, ToolWidget
 from photonfit.gui.base.views import SIDE_BY_SIDE, ChannelTabs, NextSteps, Row, Views
 from photonfit.gui.calibrate.plots import CalibrationPlots
 from photonfit.gui.calibrate.summary import CalibrationSummary
-from photonfit.gui.layers.calibrations import Fitted, fits_of, layers_of
+from photonfit.gui.layers.calibrations import LayerFit, fits_of, layers_of
 from photonfit.gui.layers.channels import channel_layers
 from photonfit.gui.layers.display import drawn_layers
 from photonfit.gui.layers.history import is_result, recording_of, role_of
@@ -84,9 +84,9 @@ class CalibrationView(QWidget):
         self.hide()
         self._footer.hide()
 
-    def recorded(self) -> list[Fitted]:
+    def recorded(self) -> list[LayerFit]:
         """Those of `fits` whose recording is in the viewer."""
-        found = (Fitted.find(self._viewer, fit) for fit in self.fits)
+        found = (LayerFit.find(self._viewer, fit) for fit in self.fits)
         return [fitted for fitted in found if fitted is not None and fitted.recorded]
 
     def arranging(self) -> Iterator[None]:
@@ -96,7 +96,7 @@ class CalibrationView(QWidget):
 
     def show_fit(self, fit: Calibration) -> None:
         """Present a calibration whose layers are in the viewer."""
-        fitted = Fitted.find(self._viewer, fit)
+        fitted = LayerFit.find(self._viewer, fit)
         recorded = fitted is not None and fitted.recorded
         fits = fits_of(self._viewer, fitted.source.layer) if fitted and recorded else [fit]
         if (fit, fits, recorded) == (self.fit, self.fits, self._recorded):
@@ -124,7 +124,7 @@ class CalibrationView(QWidget):
 
     def pick(self, world: tuple[float, ...]) -> None:
         """Plot the pixel at this position in the viewer."""
-        fitted = self.fit and Fitted.find(self._tool.viewer, self.fit)
+        fitted = self.fit and LayerFit.find(self._tool.viewer, self.fit)
         if not fitted or (pixel := fitted.pixel_at(world)) is None:
             return
         draw = partial(self.plots.show_pixel, fitted.fit, pixel)
@@ -157,7 +157,7 @@ class CalibrationView(QWidget):
     def _layers(self, view: str) -> list[Layer]:
         if self.fit is None:
             return []
-        fitted = Fitted.find(self._viewer, self.fit)
+        fitted = LayerFit.find(self._viewer, self.fit)
         movie = [fitted.source.layer] if fitted is not None and fitted.recorded else []
         if view == "Movie":
             return movie and channel_layers(self._viewer, movie[0])
@@ -182,12 +182,12 @@ class CalibrationView(QWidget):
             self.write(kind, target.path, overwrite=target.overwrite)
 
 
-def _tab_name(fitted: Fitted) -> str:
+def _tab_name(fitted: LayerFit) -> str:
     channel = fitted.fit.source.channel
     return fitted.label or (f"channel {channel}" if channel else fitted.source.name)
 
 
-def _counts(fitted: Fitted, pixel: tuple[int, ...]) -> Floats:
+def _counts(fitted: LayerFit, pixel: tuple[int, ...]) -> Floats:
     time = fitted.fit.time_axis
     return np.asarray(fitted.stack[(*pixel[:time], slice(None), *pixel[time:])], dtype=float)
 

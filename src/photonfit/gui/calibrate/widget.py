@@ -23,7 +23,7 @@ from photonfit.gui.base.worker import Worker
 from photonfit.gui.calibrate.axes import SeriesChooser, with_time
 from photonfit.gui.calibrate.view import CalibrationView
 from photonfit.gui.layers import calibrations as layers
-from photonfit.gui.layers.calibrations import Fitted, calibration_of, fits_of
+from photonfit.gui.layers.calibrations import LayerFit, calibration_of, fits_of
 from photonfit.gui.layers.channels import Channel, channel_layers, each_channel
 from photonfit.gui.layers.display import leave_grid, show_only
 from photonfit.gui.layers.history import is_result, raw_of
@@ -33,7 +33,7 @@ from photonfit.gui.layers.source import Source, Viewer
 _AXES, _KNOWN, _METHOD, _LAYERS = "Axes", "Known values and dark frames", "Method", "More layers"
 _NOT_RAW = "Its noise is no longer the detector's. Calibrate the recording that it was made from."
 _LIVE = [("gain", "α", "ADU/photon"), ("offset", "c", "ADU"), ("read_variance", "σ²", "ADU²")]
-_Shown = tuple[Fitted, list[dict[str, Any]]]
+_FitAndLayers = tuple[LayerFit, list[dict[str, Any]]]
 
 _KNOWN_VALUES = [
     ("gain", "Gain (ADU/photon)", "Counts per detected photon: 1 / (e⁻ per ADU)."),
@@ -148,15 +148,15 @@ class CalibrateWidget(ToolWidget):
         """The calibration that the panel shows."""
         return self.view.fit
 
-    def prepare(self) -> Task[tuple[list[_Shown], list[str]]]:
+    def prepare(self) -> Task[tuple[list[_FitAndLayers], list[str]]]:
         self.recording.refuse_processed(self.image.source(), _NOT_RAW)
         recording = self.recording.layers()
         plans = {x: self._plan(x, fixed) for x, fixed in self.series.read(recording)}
 
-        def work(progress: ProgressCallback) -> tuple[list[_Shown], list[str]]:
+        def work(progress: ProgressCallback) -> tuple[list[_FitAndLayers], list[str]]:
             return each_channel([*plans], lambda x, job: plans[x](job), Job(callback=progress))
 
-        def show(result: tuple[list[_Shown], list[str]]) -> Showing:
+        def show(result: tuple[list[_FitAndLayers], list[str]]) -> Showing:
             shown, errors = result
             leave_grid(self.viewer, recording[0])
             for fitted, described in shown:
@@ -172,7 +172,7 @@ class CalibrateWidget(ToolWidget):
 
         return Task(work, show, recording, _live_values)
 
-    def _plan(self, channel: Channel, fixed: dict[int, int]) -> Callable[[Job], _Shown]:
+    def _plan(self, channel: Channel, fixed: dict[int, int]) -> Callable[[Job], _FitAndLayers]:
         source, mask, extras = channel.source, self.mask_layer.value, self._extras()
         time = source.axes.index("T")
         read_mask = mask_reader(mask, source, [time, *fixed]) if mask is not None else None
@@ -195,12 +195,12 @@ class CalibrateWidget(ToolWidget):
         named |= {"channel": channel.name} if source.length("C") > 1 else {}
         label = ", ".join(filter(None, [channel.part.label, *(x for x in others if x[0] != "P")]))
 
-        def work(job: Job) -> _Shown:
+        def work(job: Job) -> _FitAndLayers:
             pixels = read_mask() if read_mask else None
             fit = photonfit.calibrate(
                 source.named(fixed), mask=pixels, progress=job.relay, **options
             )
-            fitted = Fitted(
+            fitted = LayerFit(
                 replace(fit, source=replace(fit.source, **named)), source, fixed, label=label
             )
             return fitted, layers.describe(fitted, extras)
@@ -271,7 +271,7 @@ class CalibrateWidget(ToolWidget):
         found, extras, shown = self.view.recorded(), self._extras(), self.fit
         before = set(self.viewer.layers)
 
-        def show(described: list[_Shown]) -> Showing:
+        def show(described: list[_FitAndLayers]) -> Showing:
             for fitted, each in described:
                 yield from layers.show(self.viewer, fitted, each)
             if new := [
@@ -299,7 +299,9 @@ class CalibrateWidget(ToolWidget):
         layer, viewer = self.image.value, self.viewer
         own = [] if layer is None else fits_of(viewer, layer)
         alone = [
-            x.metadata["calibration"] for x in layers.carriers(viewer) if not raw_of(viewer, x)
+            x.metadata["calibration"]
+            for x in layers.layer_per_calibration(viewer)
+            if not raw_of(viewer, x)
         ]
         fits = [*own, *alone]
         if not fits:

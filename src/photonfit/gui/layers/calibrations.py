@@ -43,7 +43,7 @@ _OPTIONAL = ("brightness error", "rate error", "left out", "smoothed rate", "hal
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class LayerFit:
     """A calibration and the layer that it lies over."""
 
     fit: Calibration
@@ -55,7 +55,7 @@ class Fitted:
     """What tells it from the other calibrations of that layer."""
 
     @classmethod
-    def find(cls, viewer: Viewer, fit: Calibration) -> "Fitted | None":
+    def find(cls, viewer: Viewer, fit: Calibration) -> "LayerFit | None":
         """From the layers that are in the viewer now; None if too few of them are left."""
         if not (ours := layers_of(viewer, fit)):
             return None
@@ -105,7 +105,7 @@ def layers_of(viewer: Viewer, fit: Calibration) -> list[Layer]:
     return [layer for layer in viewer.layers if calibration_of(layer) is fit and history_of(layer)]
 
 
-def carriers(viewer: Viewer, layer: Layer | None = None) -> list[Layer]:
+def layer_per_calibration(viewer: Viewer, layer: Layer | None = None) -> list[Layer]:
     """A layer for each calibration, the latest first; with `layer`, only those of its recording."""
     found = {
         id(fit): one
@@ -123,23 +123,24 @@ def fits_of(viewer: Viewer, layer: Layer) -> list[Calibration]:
         one.metadata["calibration"]
         for channel in ([layer] if raw is None else channel_layers(viewer, raw))
         for one in sorted(
-            carriers(viewer, channel), key=lambda x: sorted(x.metadata["fixed"].items())
+            layer_per_calibration(viewer, channel),
+            key=lambda x: sorted(x.metadata["fixed"].items()),
         )
     ]
 
 
 def as_calibrated(viewer: Viewer, source: Source) -> Source:
     """The source with the axes and the frame interval that its calibration was told."""
-    for carrier in carriers(viewer, source.layer)[:1]:
-        fit, history = carrier.metadata["calibration"], carrier.metadata[KEY]
-        if Fitted(fit, source, history.fixed).matches():
+    for fit_layer in layer_per_calibration(viewer, source.layer)[:1]:
+        fit, history = fit_layer.metadata["calibration"], fit_layer.metadata[KEY]
+        if LayerFit(fit, source, history.fixed).matches():
             told = {} if "times" in source.attrs else {"frame_interval": fit.frame_interval}
             attrs = {**source.attrs, **{key: value for key, value in told.items() if value}}
             return replace(source, axes=history.axes, attrs=attrs)
     return source
 
 
-def likeness(fit: Calibration, stack: Array) -> float:
+def explained_variance(fit: Calibration, stack: Array) -> float:
     """The share of a frame's variance that the fit explains. It is negative for another field."""
     used = np.flatnonzero(fit.frames_used)
     frame = (slice(None),) * fit.time_axis + (int(used[len(used) // 2]),)
@@ -150,7 +151,7 @@ def likeness(fit: Calibration, stack: Array) -> float:
     return float(1 - np.mean((seen - model)[both] ** 2) / variance)
 
 
-def over_its_recording(viewer: Viewer, fit: Calibration) -> Fitted | None:
+def find_recording(viewer: Viewer, fit: Calibration) -> LayerFit | None:
     """A camera gives many recordings one shape, and software one name, so the pixels decide."""
     wanted, found = (fit.source.name or "").split(", ")[0], []
     for layer in viewer.layers:
@@ -164,24 +165,24 @@ def over_its_recording(viewer: Viewer, fit: Calibration) -> Fitted | None:
         except InputError:
             continue
         for channel in () if source.steps else channels_of([source]):
-            if (fitted := Fitted(fit, source, channel.fixed, label=channel.label)).matches():
-                found.append((likeness(fit, fitted.stack), fitted))
+            if (fitted := LayerFit(fit, source, channel.fixed, label=channel.label)).matches():
+                found.append((explained_variance(fit, fitted.stack), fitted))
     score, best = max(found, key=lambda pair: pair[0], default=(0.0, None))
     return best if score > 0 else None
 
 
-def reunite(viewer: Viewer) -> None:
+def attach_to_recordings(viewer: Viewer) -> None:
     """Lay each calibration that is by itself over its recording, if that has been opened since."""
-    for carrier in carriers(viewer):
-        fit = carrier.metadata["calibration"]
-        if raw_of(viewer, carrier) is None and (fitted := over_its_recording(viewer, fit)):
+    for fit_layer in layer_per_calibration(viewer):
+        fit = fit_layer.metadata["calibration"]
+        if raw_of(viewer, fit_layer) is None and (fitted := find_recording(viewer, fit)):
             for layer in layers_of(viewer, fit):
                 viewer.layers.remove(layer)
             list(show(viewer, fitted, describe(fitted, ())))
             viewer.layers.selection.active = fitted.source.layer
 
 
-def describe(fitted: Fitted, extras: Collection[str]) -> list[dict[str, Any]]:
+def describe(fitted: LayerFit, extras: Collection[str]) -> list[dict[str, Any]]:
     """The arguments of `layer_data` for each layer, from the bottom up. Fit for a worker."""
     fit = fitted.fit
     seconds, per_time = (fit.frame_interval, "1/s") if fit.frame_interval else (1.0, "1/frame")
@@ -227,7 +228,7 @@ def describe(fitted: Fitted, extras: Collection[str]) -> list[dict[str, Any]]:
     return [{"visible": False, **layer, **common} for layer in layers]
 
 
-def show(viewer: Viewer, fitted: Fitted, layers: list[dict[str, Any]]) -> Iterator[Layer]:
+def show(viewer: Viewer, fitted: LayerFit, layers: list[dict[str, Any]]) -> Iterator[Layer]:
     """Add or update these layers one by one. Optional ones that are not among them go."""
     for role in set(_OPTIONAL) - {layer["role"] for layer in layers}:
         if (stale := find_result(viewer, fitted.source.layer, role, fitted.fixed)) is not None:
@@ -237,7 +238,7 @@ def show(viewer: Viewer, fitted: Fitted, layers: list[dict[str, Any]]) -> Iterat
         yield add_result(viewer, fitted.source, colorbar="kind" not in layer, **layer, **colours)
 
 
-def _series(fitted: Fitted, in_adu: bool) -> list[dict[str, Any]]:
+def _series(fitted: LayerFit, in_adu: bool) -> list[dict[str, Any]]:
     fit = fitted.fit
     top = fit.gain.value * limits(fit.brightness)[1]
     look = {"contrast_limits": (fit.offset.value, float(np.mean(fit.plateau)) + top)}

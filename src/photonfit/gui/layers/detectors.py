@@ -8,7 +8,7 @@ import numpy as np
 from photonfit.calibration.result import Calibration
 from photonfit.detector import Detector, as_detector, in_words
 from photonfit.errors import InputError
-from photonfit.gui.layers.calibrations import carriers, likeness
+from photonfit.gui.layers.calibrations import explained_variance, layer_per_calibration
 from photonfit.gui.layers.channels import Channel
 from photonfit.gui.layers.history import KEY, history_of, raw_of
 from photonfit.gui.layers.source import Source, Viewer
@@ -41,7 +41,9 @@ class Chosen:
         """A saved calibration brings its rates only if it describes these pixels."""
         stack = channel.part.data.data
         is_own = may_be_own and isinstance(fit, Calibration) and fit.shape == stack.shape
-        return cls(fit, is_own and isinstance(fit, Calibration) and likeness(fit, stack) > 0)
+        return cls(
+            fit, is_own and isinstance(fit, Calibration) and explained_variance(fit, stack) > 0
+        )
 
     def measured(self, *, needs_gain: bool = True) -> "Chosen":
         """With the recording's own noise in place of "auto"."""
@@ -97,8 +99,8 @@ def calibration_for(viewer: Viewer, channel: Channel) -> Chosen | None:
     if RESCALED & set(source.steps):
         return None
     axis = source.axis("C")
-    for carrier in carriers(viewer, source.layer):
-        fit, fixed = carrier.metadata["calibration"], carrier.metadata[KEY].fixed
+    for fit_layer in layer_per_calibration(viewer, source.layer):
+        fit, fixed = fit_layer.metadata["calibration"], fit_layer.metadata[KEY].fixed
         if axis is None or fixed.get(axis, 0) == channel.fixed.get(axis, 0):
             same = fixed == channel.fixed and fit.shape == np.shape(channel.part.data)
             found.append(Chosen(fit, same))

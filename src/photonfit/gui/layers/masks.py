@@ -31,7 +31,7 @@ def mask_reader(layer: Layer, source: Source, ignored: Collection[int]) -> Calla
     if isinstance(layer, Shapes):
         outlines = outlines_of(layer, source)
     else:
-        placed = Placed.of(layer, source, axes)
+        placed = PlacedLabels.of(layer, source, axes)
 
     def read() -> Bools:
         mask = np.zeros(shape, bool)
@@ -52,7 +52,7 @@ def mask_reader(layer: Layer, source: Source, ignored: Collection[int]) -> Calla
 
 
 @dataclass(frozen=True, eq=False)
-class Placed:
+class PlacedLabels:
     """A Labels layer, and where the pixels of an image lie in it. Fit for a worker."""
 
     labels: Array
@@ -65,7 +65,7 @@ class Placed:
     """Of the image."""
 
     @classmethod
-    def of(cls, layer: Layer, source: Source, frame: Sequence[int]) -> "Placed":
+    def of(cls, layer: Layer, source: Source, frame: Sequence[int]) -> "PlacedLabels":
         """`frame` are the axes of one frame of the image."""
         labels = as_array(layer.data[0] if layer.multiscale else layer.data, f"layer {layer.name}")
         shape, every = source.data.shape, range(source.data.ndim)
@@ -114,14 +114,14 @@ class Outline:
 
     points: Floats
     kind: str
-    reach: int
+    lacking_axes: int
     """It holds all along so many of the image's first axes, which its layer lacks."""
     shape: tuple[int, ...]
     """Of the image."""
 
     def lies_at(self, fixed: Mapping[int, int]) -> bool:
         """Whether it is drawn at these indices."""
-        return all(a < self.reach or round(self.points[0, a]) == i for a, i in fixed.items())
+        return all(a < self.lacking_axes or round(self.points[0, a]) == i for a, i in fixed.items())
 
     def pixels(self, axes: Sequence[int]) -> Index:
         """An index, on these axes, of the pixels whose centres lie in it or on its edge."""
@@ -135,7 +135,7 @@ class Outline:
         for place, axis in enumerate(axes):
             if place in plane:
                 index.append(drawn[plane.index(place)])
-            elif axis < self.reach:
+            elif axis < self.lacking_axes:
                 index.append(slice(None))
             elif 0 <= (at := round(points[0, place])) < shape[place]:
                 index.append(np.full_like(drawn[0], at))

@@ -15,7 +15,7 @@ from photonfit.errors import InputError
 from photonfit.gui.layers.channels import OPENED_AS
 from photonfit.gui.layers.history import IDENTITY, KEY, History
 from photonfit.gui.layers.results import LayerData, limits
-from photonfit.gui.layers.source import calibrated, carried
+from photonfit.gui.layers.source import calibrated, metadata_of
 
 SUMMED = "summed"
 _IN_MEMORY = 2**29
@@ -54,7 +54,7 @@ def summed_layer(histograms: LayerData) -> LayerData:
     options["visible"] = False
     if bins:  # layers line up by their last axes
         summed = np.broadcast_to(summed, data.shape)
-    place = {key: options[key][not bins :] for key in ("axis_labels", "scale", "units")}
+    place = {option: options[option][not bins :] for option in ("axis_labels", "scale", "units")}
     metadata = {KEY: History(key, key, SUMMED, name), "steps": {}}
     look = {"rgb": False, "visible": visible, "gamma": 0.6}
     if isinstance(summed, np.ndarray):
@@ -98,7 +98,7 @@ def _layers(image: Any, name: str, split: bool, visible: bool) -> list[LayerData
             "name": name,
             "rgb": False,
             "visible": visible,
-            "metadata": {**carried(own), OPENED_AS: recording},
+            "metadata": {**metadata_of(own), OPENED_AS: recording},
             **calibrated([str(axis) for axis in own.dims], own.attrs),
         }
         if split:

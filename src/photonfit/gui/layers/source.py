@@ -23,8 +23,8 @@ CALIBRATED = "calibrated"
 MOST_AXES = 8
 """Panels that have a check box for each axis have this many."""
 
-_CARRIED: tuple[str, ...] = ("path", "pixel_size", "frame_interval", "bin_width", "period")
-_CARRIED += ("notes", "steps", "channels", "times")
+_METADATA_KEYS: tuple[str, ...] = ("path", "pixel_size", "frame_interval", "bin_width", "period")
+_METADATA_KEYS += ("notes", "steps", "channels", "times")
 
 _Header: TypeAlias = tuple[tuple[tuple[str, int], ...], Mapping[str, Any]]
 _headers: "WeakKeyDictionary[Layer, dict[bool, _Header]]" = WeakKeyDictionary()
@@ -69,8 +69,8 @@ class Source:
             attrs = {**attrs, "partial": note, "notes": (*attrs.get("notes", ()), note)}
         inherited = layer.metadata.get("axis_names")
         axes = _name_axes(from_file, inherited, axis_names(raw), layer.axis_labels)
-        own = {**(carried(raw) if axis_names(raw) else {}), **layer.metadata}
-        attrs = {**attrs, **{key: own[key] for key in _CARRIED if own.get(key) is not None}}
+        own = {**(metadata_of(raw) if axis_names(raw) else {}), **layer.metadata}
+        attrs = {**attrs, **{key: own[key] for key in _METADATA_KEYS if own.get(key) is not None}}
         return cls(layer, layer.name, data, axes, {**attrs, **_from_scale(layer, axes, attrs)})
 
     @property
@@ -148,7 +148,7 @@ class Source:
         return array.isel({dims[axis]: index for axis, index in (fixed or {}).items()})
 
 
-def carried(image: Any) -> dict[str, Any]:
+def metadata_of(image: Any) -> dict[str, Any]:
     """What a layer's metadata must hold of an xarray."""
     stamps = time_stamps(image)
     coords = {"channels": channel_names(image), "times": () if stamps is None else tuple(stamps)}
@@ -179,7 +179,7 @@ def _header(layer: Layer, volume: bool) -> _Header:
             with contextlib.suppress(InputError, OSError):
                 array = (read_volume if volume else read_as_stored)(layer.source.path)
                 sizes = tuple((str(name), size) for name, size in array.sizes.items())
-                known[volume] = (sizes, carried(array))
+                known[volume] = (sizes, metadata_of(array))
     return known[volume]
 
 

@@ -13,7 +13,7 @@ from photonfit.errors import InputError
 from photonfit.gui.layers.channels import Channel
 from photonfit.gui.layers.display import show_only
 from photonfit.gui.layers.history import find_result
-from photonfit.gui.layers.masks import Placed, outlines_of
+from photonfit.gui.layers.masks import PlacedLabels, outlines_of
 from photonfit.gui.layers.results import add_result, limits
 from photonfit.gui.layers.source import Layer, Source, Viewer
 from photonfit.inputs import Array, Bools
@@ -124,7 +124,7 @@ def region_mask(run: Run, layer: Layer | None, point: Sequence[int]) -> Bools:
         return np.ones(shape, bool)
     mask, plane = np.zeros(shape, bool), run.axes[-2:]
     if isinstance(layer, Labels):
-        placed = Placed.of(layer, run.source, run.axes)
+        placed = PlacedLabels.of(layer, run.source, run.axes)
         index = [
             slice(None) if own not in placed.others(plane) else slice(1)
             for own in range(layer.ndim)

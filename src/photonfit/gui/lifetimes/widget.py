@@ -34,7 +34,7 @@ _RESPONSES = [
     ("Measured: a layer", LAYER),
     ("Measured: a file", FILE),
 ]
-_Fitted = tuple[Run, Decay]
+_RunAndDecay = tuple[Run, Decay]
 
 
 class LifetimesWidget(ToolWidget):
@@ -65,7 +65,7 @@ class LifetimesWidget(ToolWidget):
         self.recording.follow()
         self._follow_layer()
 
-    def prepare(self) -> Task[tuple[list[_Fitted], list[str]]]:
+    def prepare(self) -> Task[tuple[list[_RunAndDecay], list[str]]]:
         sources = [_with_bins(source, self.axis.value) for source in self.recording.sources()]
         first = sources[0]
         held = first.fix(
@@ -74,10 +74,10 @@ class LifetimesWidget(ToolWidget):
         )
         plans = {x: self._plan(x, held | x.fixed) for x in channels_of(sources) if x.lies_at(held)}
 
-        def work(progress: ProgressCallback) -> tuple[list[_Fitted], list[str]]:
+        def work(progress: ProgressCallback) -> tuple[list[_RunAndDecay], list[str]]:
             return each_channel([*plans], lambda x, job: plans[x](job), Job(callback=progress))
 
-        def show(result: tuple[list[_Fitted], list[str]]) -> Showing:
+        def show(result: tuple[list[_RunAndDecay], list[str]]) -> Showing:
             runs, errors = result
             for run, _ in runs:
                 yield from show_maps(self.viewer, run)
@@ -87,7 +87,7 @@ class LifetimesWidget(ToolWidget):
 
         return Task(work, show, [source.layer for source in sources])
 
-    def _plan(self, channel: Channel, fixed: dict[int, int]) -> Callable[[Job], _Fitted]:
+    def _plan(self, channel: Channel, fixed: dict[int, int]) -> Callable[[Job], _RunAndDecay]:
         source, axis = channel.source, self.axis.value
         data = np.moveaxis(source.data, axis, -1)
         data = data[tuple(fixed.get(i, slice(None)) for i in range(data.ndim) if i != axis)]
@@ -99,7 +99,7 @@ class LifetimesWidget(ToolWidget):
         )
         point = source.index_at(self.viewer.dims.point)
 
-        def work(job: Job) -> _Fitted:
+        def work(job: Job) -> _RunAndDecay:
             counts = np.asarray(data) if fits_in_one_slab(data) else data
             irf = response()
             fit = fit_lifetimes(counts, irf=irf, **options, progress=job.relay)

@@ -9,7 +9,7 @@ from napari.layers import Shapes
 from numpy.typing import NDArray
 
 from photonfit.errors import InputError
-from photonfit.gui.layers.masks import Index, Outline, Placed, outlines_of
+from photonfit.gui.layers.masks import Index, Outline, PlacedLabels, outlines_of
 from photonfit.gui.layers.source import Layer, Source
 from photonfit.inputs import Array, Indices
 
@@ -22,7 +22,7 @@ class Drawn:
 
     frame: Sequence[int]
     shape: tuple[int, ...]
-    still: Mapping[Label, Index]
+    static: Mapping[Label, Index]
     changing: Array | None = None
     """Labels with time first."""
     notes: Sequence[str] = ()
@@ -33,7 +33,7 @@ class Drawn:
         import xarray
 
         if self.changing is None:
-            return {label: self._spelled_out(index) for label, index in self.still.items()}
+            return {label: self._spelled_out(index) for label, index in self.static.items()}
         return xarray.DataArray(self.changing, dims=["T", *(source.axes[a] for a in self.frame)])
 
     def at(self, time: int, pixel: tuple[int, ...]) -> Label | None:
@@ -44,7 +44,7 @@ class Drawn:
             inside = 0 <= time < len(self.changing)
             return (int(self.changing[(time, *pixel)]) or None) if inside else None
         holding = {}
-        for label, index in self.still.items():
+        for label, index in self.static.items():
             pairs = zip(index, pixel, strict=True)
             same = [own == i for own, i in pairs if not isinstance(own, slice)]
             if np.all(same, axis=0).any():
@@ -57,7 +57,7 @@ class Drawn:
             return self.changing.map_blocks(_renumbered, dict(numbers), dtype=np.uint8)
         image = np.zeros(self.shape, np.uint8)
         for label, number in numbers.items():
-            image[self.still[label]] = number
+            image[self.static[label]] = number
         return image
 
     def _spelled_out(self, index: Index) -> tuple[Indices, ...]:
@@ -78,14 +78,14 @@ def region_reader(layer: Layer, source: Source, fixed: Mapping[int, int]) -> Cal
     if isinstance(layer, Shapes):
         outlines = dict(zip(shape_names(layer), outlines_of(layer, source), strict=True))
     else:
-        placed = Placed.of(layer, source, frame)
+        placed = PlacedLabels.of(layer, source, frame)
 
     def read() -> Drawn:
         if placed is None:
             drawn = _from_shapes(outlines, source, frame, held)
         else:
             drawn = _from_labels(placed, source, frame, held)
-        if drawn.changing is None and not drawn.still:
+        if drawn.changing is None and not drawn.static:
             raise InputError(
                 f"The layer {name} marks no pixel of {source.name}. Draw a region on the recording."
             )
@@ -106,10 +106,10 @@ def _from_shapes(
     outlines: Mapping[Label, Outline], source: Source, frame: list[int], held: Mapping[int, int]
 ) -> Drawn:
     found = {name: one.pixels(frame) for name, one in outlines.items() if one.lies_at(held)}
-    still = {name: index for name, index in found.items() if not _is_empty(index)}
-    empty = len(found) - len(still)
+    static = {name: index for name, index in found.items() if not _is_empty(index)}
+    empty = len(found) - len(static)
     doubts = [f"Shapes that cover no pixel are left out: {empty} of {len(found)}."] * (empty > 0)
-    return Drawn(frame, tuple(source.data.shape[axis] for axis in frame), still, doubts=doubts)
+    return Drawn(frame, tuple(source.data.shape[axis] for axis in frame), static, doubts=doubts)
 
 
 def _is_empty(index: Index) -> bool:
@@ -117,7 +117,7 @@ def _is_empty(index: Index) -> bool:
 
 
 def _from_labels(
-    placed: Placed, source: Source, frame: list[int], held: Mapping[int, int]
+    placed: PlacedLabels, source: Source, frame: list[int], held: Mapping[int, int]
 ) -> Drawn:
     import dask
     import dask.array as da
@@ -129,21 +129,23 @@ def _from_labels(
     def read(t: int) -> NDArray[Any]:
         return np.broadcast_to(_frame(placed, frame, {**held, time: t}), shape)
 
-    still: dict[Label, Index] = {}
+    static: dict[Label, Index] = {}
     painted, repeats = 0, False
     for t in range(frames if time in placed.along else 1):
         values = _frame(placed, frame, {**held, time: t})
         painted += (is_painted := bool(values.any()))
         if is_painted and not repeats:
             found = value_indices(values.astype(np.int64), ignore_value=0)
-            repeats = any(int(label) in still for label in found)
+            repeats = any(int(label) in static for label in found)
             for label, index in found.items():
                 pairs = zip(frame, index, strict=True)
-                still[int(label)] = tuple(i if a in placed.along else slice(None) for a, i in pairs)
+                static[int(label)] = tuple(
+                    i if a in placed.along else slice(None) for a, i in pairs
+                )
     # Regions in every frame, each with a number of its own, are an untracked segmentation.
     if not repeats and (painted == 1 or painted < frames):
         notes = ["Each label is painted on one frame, and holds for all."] * (time in placed.along)
-        return Drawn(frame, shape, dict(sorted(still.items())), notes=notes)
+        return Drawn(frame, shape, dict(sorted(static.items())), notes=notes)
     if not repeats:
         raise InputError(
             "Every frame has labels of its own, so no region has a trace. Track the labels, or "
@@ -159,7 +161,7 @@ def _from_labels(
     return Drawn(frame, shape, {}, changing, notes, [doubt] * (painted < frames))
 
 
-def _frame(placed: Placed, frame: list[int], at: Mapping[int, int]) -> NDArray[Any]:
+def _frame(placed: PlacedLabels, frame: list[int], at: Mapping[int, int]) -> NDArray[Any]:
     """The labels at these indices of the image, with those of all channels together."""
     labels, index = placed.labels, [slice(None)] * placed.labels.ndim
     for axis in at.keys() & placed.along.keys():

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from photonfit.axes import letter
 from photonfit.io.readers.arrays import first_unless_chosen, unless_placeholder
-from photonfit.io.readers.lazy import Indices, from_blocks, picked, spanned
+from photonfit.io.readers.lazy import Selection, from_blocks, picked, spanned
 from photonfit.io.readers.stored import COLOUR, UNNAMED, Stored, micrometres, seconds
 
 _OWN_AXES = {"S": COLOUR, "M": "P"}
@@ -52,7 +52,7 @@ class _Blocks:
     path: Path
     scene: int
 
-    def __call__(self, indices: Indices) -> NDArray[Any]:
+    def __call__(self, indices: Selection) -> NDArray[Any]:
         image, (box, within) = _image(self.path), spanned(indices)
         image.set_scene(self.scene)
         return picked(image.dask_data[box].compute(scheduler="synchronous"), within)

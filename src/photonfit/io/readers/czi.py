@@ -12,7 +12,12 @@ from numpy.typing import NDArray
 
 from photonfit.errors import InputError
 from photonfit.io.readers.czi_segments import Segments, Tile
-from photonfit.io.readers.gaps import from_held_planes, time_stamps, whole_time_points, with_nan
+from photonfit.io.readers.gaps import (
+    from_held_planes,
+    stamps_by_time_point,
+    whole_time_points,
+    with_nan,
+)
 from photonfit.io.readers.stored import (
     COLOUR,
     UNNAMED,
@@ -172,7 +177,7 @@ def _times(
     commonest = within == np.bincount(within).argmax()
     stamps = np.full(len(span), np.nan)
     stamps[time[commonest]] = [segments.taken(planes[number][0]) for number in numbers[commonest]]
-    return time_stamps(stamps, 0, frames)
+    return stamps_by_time_point(stamps, 0, frames)
 
 
 def _with_gaps(

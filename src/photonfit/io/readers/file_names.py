@@ -36,7 +36,7 @@ _LASERS = range(340, 801)
 """Numbers that may be wavelengths in nm."""
 _LASERS_APART = 20
 """Laser lines and filters are at least so many nm apart; counters are not."""
-_FILLED = 0.75
+_LEAST_FILL = 0.75
 """A counter with this share of its values has lost frames. A sparser one is no frame counter."""
 _DAY = 86400
 
@@ -90,7 +90,7 @@ class Count:
         """Of each file along the axis, with a gap for a missing one where that is plain."""
         levels, ranks = np.unique(self.values, return_inverse=True)
         steps = (self.values - levels[0]) // np.gcd.reduce(np.diff(levels))
-        regular = len(levels) >= _FILLED * (steps.max() + 1)
+        regular = len(levels) >= _LEAST_FILL * (steps.max() + 1)
         return np.asarray(steps if regular and self.axis not in "PC" else ranks, np.int64)
 
     @property

@@ -35,7 +35,7 @@ _SHORTEST_MOVIE = 10
 """Fewer of Fiji's "slices" than this are a z-stack: nobody would record so short a movie."""
 _THUMBNAIL = re.compile(r"_w\d.*_thumb")
 """MetaMorph writes one beside each image."""
-_FILLED = 0.5
+_LEAST_FILL = 0.5
 """Counters that are the axes of one recording fill at least this share of their grid."""
 
 
@@ -78,8 +78,8 @@ def open_folder(folder: Path, series: int | None, letters: str | None = None) ->
         raise _separate(names, others, series)
     whole = _family(family, series, letters)
     # Some programs give the first part no number. The rest alone would be a wrong recording.
-    headless = any(family[0].path.name.startswith(own[0].path.stem) for own in rest)
-    if whole is None or (headless and "T" in squeezed(first).axes):
+    first_is_unnumbered = any(family[0].path.name.startswith(own[0].path.stem) for own in rest)
+    if whole is None or (first_is_unnumbered and "T" in squeezed(first).axes):
         raise _separate(names, others, series)
     return replace(whole, notes=whole.notes + _left_out([own[0].path for own in rest] + others))
 
@@ -107,15 +107,15 @@ def _family(family: list[Name], series: int | None, letters: str | None) -> Stor
         return replace(split, notes=(*split.notes, joined_note(paths)))
     parts = {path: squeezed(read_part(path, series)) for path in paths}
     model = max(parts.values(), key=lambda part: len(part.axes))
-    loose = [count for count in numbers if count.axis in ("T", UNNAMED)]
-    movies = _are_movies(list(parts.values()), model, loose, letters)
-    if movies and loose:
+    time_counters = [count for count in numbers if count.axis in ("T", UNNAMED)]
+    movies = _are_movies(list(parts.values()), model, time_counters, letters)
+    if movies and time_counters:
         return _in_parts(family, parts, numbers, letters)
     if letters is None or len(letters) == len(model.axes):
         single = len(model.axes) == 2 and len(numbers) == 1
-        if any(count.of_specimens for count in loose) and not single:
+        if any(count.of_specimens for count in time_counters) and not single:
             return None
-        if "H" in model.axes and not all(count.of_parts for count in loose):
+        if "H" in model.axes and not all(count.of_parts for count in time_counters):
             return None
     if movies and len({(part.data.shape, part.data.dtype) for part in parts.values()}) > 1:
         return None
@@ -123,7 +123,7 @@ def _family(family: list[Name], series: int | None, letters: str | None) -> Stor
 
 
 def _are_movies(
-    parts: Sequence[Stored], model: Stored, loose: Sequence[Count], letters: str | None
+    parts: Sequence[Stored], model: Stored, time_counters: Sequence[Count], letters: str | None
 ) -> bool:
     """Whether each file has a time axis of its own, and is not a z-stack at one time point."""
     axis = time_axis(model, letters)
@@ -131,9 +131,13 @@ def _are_movies(
         return axis is not None
     if len({part.data.shape for part in parts}) > 1:
         return True
-    if any(count.axis == "T" for count in loose):
+    if any(count.axis == "T" for count in time_counters):
         return False
-    if model.axes[axis] != SLICES or not loose or any(count.of_parts for count in loose):
+    if (
+        model.axes[axis] != SLICES
+        or not time_counters
+        or any(count.of_parts for count in time_counters)
+    ):
         return True
     # Fiji gives every calibrated stack a spacing of 1, so only another one shows a z-stack.
     spaced = model.pixel_size.get("Z") not in (None, 1)
@@ -165,9 +169,9 @@ def _in_parts(
     if len(whole) == 1:
         stored = next(iter(whole.values()))
         return replace(stored, channels=stored.channels or [family[0].channel or ""])
-    leaders = [group[0] for group in groups.values()]
-    others = [replace(other, values=other.values[leaders]) for other in others]
-    return _on_grid([family[n] for n in leaders], whole, others)
+    firsts = [group[0] for group in groups.values()]
+    others = [replace(other, values=other.values[firsts]) for other in others]
+    return _on_grid([family[n] for n in firsts], whole, others)
 
 
 def _consecutive(parts: Sequence[Stored], count: Count, letters: str | None) -> bool:
@@ -227,7 +231,7 @@ def _grid(family: list[Name], axes: str, columns: Sequence[np.ndarray]) -> Grid:
             )
         seen.add(place)
     shape = [int(column.max()) + 1 for column in columns]
-    if len(family) < (1 if axes.count(UNNAMED) > 1 else _FILLED) * math.prod(shape):
+    if len(family) < (1 if axes.count(UNNAMED) > 1 else _LEAST_FILL) * math.prod(shape):
         raise InputError(
             f"The numbers in the names of the {len(family)} files in {folder} span "
             f"{' × '.join(map(str, shape))} planes. Add the missing files, or remove the "

@@ -65,7 +65,7 @@ def from_held_planes(
     return from_planes(path, shape, dtype, read, held.ndim, row_step), notes
 
 
-def time_stamps(stamps: Floats, axis: int, frames: int) -> list[float]:
+def stamps_by_time_point(stamps: Floats, axis: int, frames: int) -> list[float]:
     """One a time point, from one a plane with NaN where there is none.
 
     They are those of one plane of the stack, since each is taken at its own moment.

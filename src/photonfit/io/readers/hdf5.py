@@ -58,8 +58,8 @@ def _stored(path: Path, dataset: Any) -> Stored:
     axes = UNNAMED * (dataset.ndim - 2) + "XY" if is_matlab else axis_letters(_labels(dataset))
     chunks = dataset.chunks or (*[1] * (dataset.ndim - 2), *dataset.shape[-2:])
     read = partial(block, path.absolute(), dataset.name)
-    cells = dataset.chunks or dataset.shape
-    chunked = Chunked(dataset.shape, dataset.dtype, read, chunks, cells, dataset.fillvalue)
+    shards = dataset.chunks or dataset.shape
+    chunked = Chunked(dataset.shape, dataset.dtype, read, chunks, shards, dataset.fillvalue)
     data, notes = from_written(path, chunked, axes, partial(_written, dataset))
     if is_matlab:  # it stores its axes in reverse
         return Stored(data.T, axes[::-1], notes=notes)

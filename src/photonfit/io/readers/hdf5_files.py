@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from photonfit.errors import InputError
-from photonfit.io.readers.lazy import Indices, picked, spanned
+from photonfit.io.readers.lazy import Selection, picked, spanned
 from photonfit.io.readers.stored import library
 
 
@@ -49,7 +49,7 @@ def require_readable(path: Path, dataset: Any) -> None:
             )
 
 
-def block(path: Path, name: str, indices: Indices) -> NDArray[Any]:
+def block(path: Path, name: str, indices: Selection) -> NDArray[Any]:
     """These positions of a dataset."""
     box, within = spanned(indices)
     with opened(path) as file:

@@ -18,9 +18,9 @@ from photonfit.io.readers.stored import damaged, reading, require_sane
 CHUNK_BYTES = 2**25
 MAX_CHUNKS = 10**6
 
-Indices: TypeAlias = Sequence[NDArray[np.intp]]
+Selection: TypeAlias = Sequence[NDArray[np.intp]]
 """The wanted positions along each axis."""
-ReadBlock: TypeAlias = Callable[[Indices], NDArray[Any]]
+ReadBlock: TypeAlias = Callable[[Selection], NDArray[Any]]
 ReadPlanes: TypeAlias = Callable[[NDArray[np.intp], range, NDArray[Any]], None]
 """Fills `out[i]` with a run of rows of plane `numbers[i]`, given (numbers, rows, out)."""
 
@@ -67,7 +67,7 @@ def from_planes(
     return from_blocks(path, shape, dtype, block, steps)
 
 
-def picked(block: NDArray[Any], indices: Indices) -> NDArray[Any]:
+def picked(block: NDArray[Any], indices: Selection) -> NDArray[Any]:
     """The given positions along each axis of a block, without a copy if that is all of it."""
     for axis, index in enumerate(indices):
         if not np.array_equal(index, np.arange(block.shape[axis])):
@@ -75,7 +75,7 @@ def picked(block: NDArray[Any], indices: Indices) -> NDArray[Any]:
     return block
 
 
-def spanned(indices: Indices) -> tuple[tuple[slice, ...], Indices]:
+def spanned(indices: Selection) -> tuple[tuple[slice, ...], Selection]:
     """The smallest box that holds these positions, and the positions within it."""
     box = tuple(slice(int(index.min()), int(index.max()) + 1) for index in indices)
     return box, [index - index.min() for index in indices]
@@ -111,7 +111,11 @@ class _Source:
 
 
 def _plane_block(
-    read: ReadPlanes, shape: tuple[int, ...], dtype: np.dtype[Any], row_axis: int, indices: Indices
+    read: ReadPlanes,
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    row_axis: int,
+    indices: Selection,
 ) -> NDArray[Any]:
     lead, rows = indices[:row_axis], indices[row_axis]
     numbers = np.ravel(np.ravel_multi_index(np.ix_(*lead), shape[:row_axis]) if lead else 0)

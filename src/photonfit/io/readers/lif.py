@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from photonfit.errors import InputError
 from photonfit.inputs import Floats
 from photonfit.io.readers.arrays import first_unless_chosen
-from photonfit.io.readers.gaps import from_held_planes, time_stamps
+from photonfit.io.readers.gaps import from_held_planes, stamps_by_time_point
 from photonfit.io.readers.lazy import require_length
 from photonfit.io.readers.stored import (
     COLOUR,
@@ -87,7 +87,7 @@ def open_lif(path: Path, series: int | None) -> Stored:
         {name: micrometres(a.step, a.unit) for name, a in named.items() if name in "ZYX"},
         seconds(named["T"].step, named["T"].unit) if "T" in named else None,
         notes + gaps,
-        time_stamps(by_plane, time, data.shape[time]) if time >= 0 else (),
+        stamps_by_time_point(by_plane, time, data.shape[time]) if time >= 0 else (),
         _names(image, channels) if named.get("C", across) is across else (),
     )
 

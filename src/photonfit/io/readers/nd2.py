@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from photonfit.inputs import Floats
 from photonfit.io.readers.arrays import unless_placeholder
-from photonfit.io.readers.gaps import from_held_planes, time_stamps
+from photonfit.io.readers.gaps import from_held_planes, stamps_by_time_point
 from photonfit.io.readers.lazy import require_length
 from photonfit.io.readers.stored import (
     COLOUR,
@@ -62,7 +62,7 @@ def open_nd2(path: Path, series: int | None) -> Stored:
         _pixel_size(channels[0].volume) if channels else {},
         seconds(periods[0], "ms") if periods else None,
         notes,
-        time_stamps(times.reshape(grid), time, data.shape[time]) if time >= 0 else (),
+        stamps_by_time_point(times.reshape(grid), time, data.shape[time]) if time >= 0 else (),
         [channel.channel.name for channel in channels],
     )
 

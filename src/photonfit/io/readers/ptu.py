@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from photonfit.errors import InputError
-from photonfit.io.readers.lazy import Indices, from_blocks, picked, require_length, spanned
+from photonfit.io.readers.lazy import Selection, from_blocks, picked, require_length, spanned
 from photonfit.io.readers.stored import Stored, library, micrometres, pick_series, require_sane
 
 _BAND_BYTES = 128_000_000
@@ -82,7 +82,7 @@ class _Bands:
     keep_frames: bool
     scanned: int
 
-    def __call__(self, indices: Indices) -> NDArray[Any]:
+    def __call__(self, indices: Selection) -> NDArray[Any]:
         (frames, channels, rows, columns, _), within = spanned(indices)
         wanted = [frames if self.keep_frames else slice(None, None, -1), rows, columns, channels]
         with _opened(self.path) as file:
@@ -98,7 +98,7 @@ class _Curves:
     path: Path
     bins: int
 
-    def __call__(self, indices: Indices) -> NDArray[Any]:
+    def __call__(self, indices: Selection) -> NDArray[Any]:
         with _opened(self.path) as file:
             return picked(file.decode_histogram(dtime=self.bins), indices)
 

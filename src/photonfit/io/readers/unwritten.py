@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from photonfit.inputs import Array, Bools
 from photonfit.io.readers.gaps import stopped, whole_time_points, with_nan
-from photonfit.io.readers.lazy import Indices, ReadBlock, from_blocks
+from photonfit.io.readers.lazy import ReadBlock, Selection, from_blocks
 from photonfit.io.readers.stored import UNNAMED
 
-_BUSY = 20
+_ENOUGH_COUNTS = 20
 """Beside a chunk with this many counts, an empty one has a chance of 2e-9."""
 _SAMPLES = 4
 _LARGEST_SAMPLE = 2**26
@@ -37,8 +37,8 @@ class Chunked:
     read: ReadBlock
     chunks: tuple[int, ...]
     """The least that can be read."""
-    cells: tuple[int, ...]
-    """The least that can be absent: a chunk, or a shard of them."""
+    shards: tuple[int, ...]
+    """The least that can be absent. Without sharding, that is a chunk."""
     fill: Any
 
 
@@ -48,10 +48,10 @@ def from_written(
     axes: str,
     written: Callable[[], Iterable[tuple[Sequence[int], int]]],
 ) -> tuple[Array, tuple[str, ...]]:
-    """The array as far as it was recorded, and notes. `written` lists the index of each cell that
+    """The array as far as it was recorded, and notes. `written` lists the index of each shard that
     the file holds, with its size in bytes."""
     whole = from_blocks(path, array.shape, array.dtype, array.read, array.chunks)
-    grid = tuple(-(-size // cell) for size, cell in zip(array.shape, array.cells, strict=True))
+    grid = tuple(-(-size // shard) for size, shard in zip(array.shape, array.shards, strict=True))
     if (
         array.dtype.kind not in "uif"
         or math.prod(grid) > _MOST_CHUNKS
@@ -71,9 +71,9 @@ def from_written(
     if empty := int(((sizes == 0) & ~lost).sum()):
         notes = (f"{empty} absent chunks were taken as empty, since the others hold zeros too.",)
     if time >= 0:
-        cells = whole_time_points(~lost, time)
-        lost = lost.take(range(cells), time)
-        shape[time] = _end(array, axes, time, cells)
+        shards = whole_time_points(~lost, time)
+        lost = lost.take(range(shards), time)
+        shape[time] = _end(array, axes, time, shards)
         notes += stopped(shape[time], array.shape[time])
     if lost.any():
         notes += (f"{lost.sum()} of {lost.size} chunks were never written, and are NaN.",)
@@ -86,40 +86,45 @@ class _Holes:
     array: Chunked
     lost: Bools
 
-    def __call__(self, indices: Indices) -> NDArray[Any]:
+    def __call__(self, indices: Selection) -> NDArray[Any]:
         block = self.array.read(indices).astype(with_nan(self.array.dtype))
-        cells = (index // cell for index, cell in zip(indices, self.array.cells, strict=True))
-        block[self.lost[np.ix_(*cells)]] = np.nan
+        shards = (index // shard for index, shard in zip(indices, self.array.shards, strict=True))
+        block[self.lost[np.ix_(*shards)]] = np.nan
         return block
 
 
 def _lost(array: Chunked, sizes: NDArray[Any], time: int, named: bool) -> Bools:
-    """The absent cells that cannot have been left out for being empty."""
+    """The absent shards that cannot have been left out for being empty."""
     absent: Bools = sizes == 0
     if not absent.any():
         return absent
     ranks = np.where(absent, np.inf, sizes)
-    if time >= 0 and array.cells[time] > 1:  # a run that stops leaves its last cells part empty
+    if time >= 0 and array.shards[time] > 1:  # a run that stops leaves its last shards part empty
         by_time = np.moveaxis(ranks, time, 0)
         *earlier, last = np.flatnonzero(np.isfinite(by_time).reshape(len(by_time), -1).any(1))
         by_time[last] = np.inf if earlier else by_time[last]
     samples = []
     for number in np.argsort(ranks, None)[: min(_SAMPLES, np.isfinite(ranks).sum())]:
-        starts = np.multiply(np.unravel_index(number, ranks.shape), array.cells)
+        starts = np.multiply(np.unravel_index(number, ranks.shape), array.shards)
         ends = np.minimum(starts + array.chunks, array.shape)
-        samples.append(_filled(array, [np.arange(a, b) for a, b in zip(starts, ends, strict=True)]))
+        samples.append(
+            _holds_data(array, [np.arange(a, b) for a, b in zip(starts, ends, strict=True)])
+        )
     if all(sample.all() for sample in samples):
         return absent
-    if named and all(sample.sum() >= _BUSY for sample in samples):
+    if named and all(sample.sum() >= _ENOUGH_COUNTS for sample in samples):
         return absent & ~absent.all(time, keepdims=True)
     return np.zeros_like(absent)
 
 
-def _end(array: Chunked, axes: str, time: int, cells: int) -> int:
-    """The number of time points, for a run that may have stopped within its last cell."""
-    first, end = (cells - 1) * array.cells[time], min(cells * array.cells[time], array.shape[time])
+def _end(array: Chunked, axes: str, time: int, shards: int) -> int:
+    """The number of time points, for a run that may have stopped within its last shard."""
+    first, end = (
+        (shards - 1) * array.shards[time],
+        min(shards * array.shards[time], array.shape[time]),
+    )
 
-    def filled(frame: int) -> Bools:
+    def holds_data(frame: int) -> Bools:
         """In the middle chunk of the time point's last plane."""
         indices = []
         for name, size, chunk in zip(axes, array.shape, array.chunks, strict=True):
@@ -127,17 +132,19 @@ def _end(array: Chunked, axes: str, time: int, cells: int) -> int:
             span = (start, min(start + chunk, size)) if name in "YXH" else (size - 1, size)
             indices.append(np.arange(*span))
         indices[time] = np.array([frame])
-        return _filled(array, indices)
+        return _holds_data(array, indices)
 
-    if array.cells[time] == 1 or filled(end - 1).any():
+    if array.shards[time] == 1 or holds_data(end - 1).any():
         return end
-    empty = first + bisect_left(range(first, end), True, key=lambda frame: not filled(frame).any())
-    if not empty or (before := filled(empty - 1)).sum() < _BUSY:
+    empty = first + bisect_left(
+        range(first, end), True, key=lambda frame: not holds_data(frame).any()
+    )
+    if not empty or (before := holds_data(empty - 1)).sum() < _ENOUGH_COUNTS:
         return end
     # A nameless axis may be the bins of a histogram, which end empty. A camera never reads zero.
-    return empty if "T" in axes or (before.all() and filled(0).all()) else end
+    return empty if "T" in axes or (before.all() and holds_data(0).all()) else end
 
 
-def _filled(array: Chunked, indices: Indices) -> Bools:
+def _holds_data(array: Chunked, indices: Selection) -> Bools:
     values = array.read(indices)
     return np.asarray((values != (array.fill or 0)) & (values == values))

@@ -17,7 +17,7 @@ from photonfit.errors import InputError
 from photonfit.io.atomic import CALIBRATION_KEY, IMAGE_KEY
 from photonfit.io.readers.arrays import axis_letters, unless_placeholder
 from photonfit.io.readers.gaps import with_nan
-from photonfit.io.readers.lazy import Indices, picked, spanned
+from photonfit.io.readers.lazy import Selection, picked, spanned
 from photonfit.io.readers.stored import Stored, agreed, damaged, micrometres, pick_series, seconds
 from photonfit.io.readers.unwritten import Chunked, from_written
 
@@ -61,8 +61,8 @@ def _opened(path: Path, array: Any, ome: dict[str, Any]) -> Stored:
     axes = axis_letters([letter(axis["name"]) or axis.get("type") for axis in entries])
     if len(axes) != array.ndim:
         raise damaged(path, f"it names {len(axes)} axes for an array of shape {array.shape}")
-    cells, read = array.shards or array.chunks, partial(_block, array)
-    chunked = Chunked(array.shape, array.dtype, read, array.chunks, cells, array.fill_value)
+    shards, read = array.shards or array.chunks, partial(_block, array)
+    chunked = Chunked(array.shape, array.dtype, read, array.chunks, shards, array.fill_value)
     folder = path / array.path
     data, notes = from_written(path, chunked, axes, partial(_written, folder))
 
@@ -89,7 +89,7 @@ def _opened(path: Path, array: Any, ome: dict[str, Any]) -> Stored:
     )
 
 
-def _block(array: Any, indices: Indices) -> NDArray[Any]:
+def _block(array: Any, indices: Selection) -> NDArray[Any]:
     box, within = spanned(indices)
     return picked(array[box], within)
 

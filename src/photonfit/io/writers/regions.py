@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from photonfit.estimate import rounded
 from photonfit.io.atomic import require_free
-from photonfit.io.writers.table import _cell, write_table
+from photonfit.io.writers.table import safe_cell, write_table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -25,7 +25,7 @@ def write_regions(regions: "Regions", summary: Path, traces: Path, *, overwrite:
 def exact_cells(table: "DataFrame") -> list[list[str]]:
     """The header and the rows, with the cells of the CSV file."""
     rows = [table.columns, *(row.values() for row in table.to_dict("records"))]
-    return [["" if cell is None else str(cell) for cell in map(_cell, row)] for row in rows]
+    return [["" if cell is None else str(cell) for cell in map(safe_cell, row)] for row in rows]
 
 
 def headings(summary: "DataFrame") -> dict[str, str]:

@@ -23,7 +23,9 @@ _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?(e[-+]?\d+)?", re.IGNORECASE)
 def add_row(row: Row, path: Path, key: str, overwrite: bool) -> None:
     """Add a row to a table, in place of any with the same `key`."""
     rows = read_rows(path, key, overwrite)
-    same = [i for i, earlier in enumerate(rows) if _cell(earlier.get(key)) == _cell(row[key])]
+    same = [
+        i for i, earlier in enumerate(rows) if safe_cell(earlier.get(key)) == safe_cell(row[key])
+    ]
     if same:
         rows[same[0]] = {**rows[same[0]], **row}
     write_table(rows if same else [*rows, row], path, overwrite=True)
@@ -58,8 +60,8 @@ def write_table(rows: Sequence[Row], path: PathLike, *, overwrite: bool = False)
     """Write one line a row, under the keys of them all. None and NaN become empty cells."""
     buffer = io.StringIO()
     writer, keys = csv.writer(buffer), list(dict.fromkeys(key for row in rows for key in row))
-    writer.writerow(map(_cell, keys))
-    writer.writerows([_cell(row.get(key)) for key in keys] for row in rows)
+    writer.writerow(map(safe_cell, keys))
+    writer.writerows([safe_cell(row.get(key)) for key in keys] for row in rows)
     text = buffer.getvalue()
     # Without a byte-order mark, Excel garbles accents.
     write_text(text, path, overwrite, "ascii" if text.isascii() else "utf-8-sig")
@@ -71,7 +73,7 @@ def _value(cell: str, separator: str) -> object:
     return Decimal(cell.replace(",", ".")) if is_number and cell[:2] != "00" else cell
 
 
-def _cell(value: object) -> object:
+def safe_cell(value: object) -> object:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     if not isinstance(value, str):

@@ -13,7 +13,7 @@ from photonfit.io.readers.grids import arrange
 from photonfit.io.readers.stored import UNNAMED, Stored, micrometres
 from photonfit.io.readers.tiff.directories import DESCRIPTION, File
 from photonfit.io.readers.tiff.planes import on_grid
-from photonfit.io.readers.tiff.scales import length
+from photonfit.io.readers.tiff.scales import pixel_side
 from photonfit.io.readers.tiff.series import read_series
 
 _PLANES = 33629
@@ -33,7 +33,7 @@ def read_stk(file: File, series: int | None) -> Stored:
     """A stack whose first page holds a day, a time and a distance for each plane."""
     stored, info = read_series(file, series), file.tiff.stk_metadata or {}
     unit = info.get("CalibrationUnits") if info.get("SpatialCalibration", 1) else None
-    sizes = {axis: length(info.get(f"{axis}Calibration"), unit) for axis in "YX"}
+    sizes = {axis: pixel_side(info.get(f"{axis}Calibration"), unit) for axis in "YX"}
     times = []
     if (tag := file.first.tags.get(_PLANES)) is not None:
         # Six signed numbers a plane: a distance as a fraction, and two days with their times.
@@ -68,7 +68,7 @@ def read_metaseries(file: File) -> Stored:
     first = about[0]
     calibrated = first.get("spatial-calibration-state", "on") == "on"
     unit = first.get("spatial-calibration-units") if calibrated else None
-    sizes = {a: length(first.get(f"spatial-calibration-{a.lower()}"), unit) for a in "YX"}
+    sizes = {a: pixel_side(first.get(f"spatial-calibration-{a.lower()}"), unit) for a in "YX"}
     return replace(
         on_grid(grid, runs, file.first),
         pixel_size=sizes | {"Z": step},

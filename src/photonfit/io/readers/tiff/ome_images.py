@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from photonfit.io.readers.stored import SAME, UNNAMED, damaged, require_sane, seconds
-from photonfit.io.readers.tiff.scales import length
+from photonfit.io.readers.tiff.scales import pixel_side
 
 _MODULO = {"lifetime": "H", "lambda": "C", "tile": "P", "phase": "P"}
 """The axes that are folded into Z, C or T, by their type."""
@@ -40,7 +40,7 @@ class Image:
     def pixel_size(self) -> dict[str, float | None]:
         get = self.pixels.get
         return {
-            a: length(get(f"PhysicalSize{a}"), get(f"PhysicalSize{a}Unit", "µm")) for a in "ZYX"
+            a: pixel_side(get(f"PhysicalSize{a}"), get(f"PhysicalSize{a}Unit", "µm")) for a in "ZYX"
         }
 
     @property

@@ -15,7 +15,7 @@ _ROUNDED = 0.005
 """72 dots an inch are written as 28.35 or 28.3 a centimetre."""
 
 
-def length(value: Any, unit: object = "µm") -> float | None:
+def pixel_side(value: Any, unit: object = "µm") -> float | None:
     """A pixel's side in µm; None if it is that of a screen or a printer."""
     size = micrometres(value, unit)
     printed = size and any(math.isclose(size, other, rel_tol=_ROUNDED) for other in _PRINTED)
@@ -27,7 +27,7 @@ def from_resolution(
 ) -> dict[str, float | None]:
     """The pixel size, if the resolution tags count pixels in these units."""
     return {
-        axis: length(1 / dots, unit) if dots and dots not in _DEFAULT_DOTS else None
+        axis: pixel_side(1 / dots, unit) if dots and dots not in _DEFAULT_DOTS else None
         for axis, dots, unit in zip("XY", page.resolution, (x_unit, y_unit), strict=True)
     }
 
