@@ -8,6 +8,8 @@ Status: TypeAlias = Literal["measured", "given", "undetermined"]
 
 Z95 = 1.959964
 """Half the width of a 95% interval, in standard deviations."""
+_MOST_DECIMALS = 9
+"""Further from the point, on either side, a number is easier to read with an exponent."""
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,6 @@ def rounded(value: float, error: float) -> str:
     if not 0 < error < math.inf:
         return f"{value:.6g}"
     decimals = 1 - math.floor(math.log10(error))
-    if not -9 <= decimals <= 9:
+    if abs(decimals) > _MOST_DECIMALS:
         return f"{value:.6g}"
     return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"

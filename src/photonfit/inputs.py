@@ -19,6 +19,8 @@ Indices: TypeAlias = NDArray[np.intp]
 
 LARGEST_VALUE = 1e15
 """Samples beyond this count as infinite."""
+_SMALLEST_PICTURE = 8
+"""Pixels a side. A smaller array is not taken for RGB by its shape alone. A round choice."""
 
 
 def axis_names(data: object) -> tuple[str, ...] | None:
@@ -107,7 +109,12 @@ def refuse_rgb(data: Any, name: str) -> None:
         colour = "S" in names and shape[names.index("S")] > 1
     else:
         pictures = len(shape) > 3 or getattr(data, "dtype", None) == np.uint8
-        colour = pictures and len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) >= 8
+        colour = (
+            pictures
+            and len(shape) > 2
+            and shape[-1] in (3, 4)
+            and min(shape[-3:-1]) >= _SMALLEST_PICTURE
+        )
     if colour:
         raise InputError(
             f"The {name} looks like RGB colour data (shape {shape}). "

@@ -8,6 +8,10 @@ from typing import Any
 from photonfit.errors import InputError
 
 CONNECT_SECONDS = 10
+_WORKER_SECONDS = 60
+"""Round choices: how long to wait for the scheduler, and then for its first worker."""
+_MOST_PER_CORE = 4
+"""Many more processes than cores only take memory, and are likely a slip. A round choice."""
 
 
 @contextmanager
@@ -24,7 +28,7 @@ def connected(scheduler: str | None, workers: int | None) -> Iterator[None]:
     with ExitStack() as stack:
         address: Any = scheduler
         if workers is not None:
-            if workers > (most := 4 * (psutil.cpu_count() or 1)):
+            if workers > (most := _MOST_PER_CORE * (psutil.cpu_count() or 1)):
                 raise InputError(
                     f"--cluster is {workers}, but this machine can run {most} at most."
                 )
@@ -45,7 +49,7 @@ def connected(scheduler: str | None, workers: int | None) -> Iterator[None]:
                 f"No dask scheduler answers at {address} ({error}). Check the address."
             ) from error
         try:
-            client.wait_for_workers(1, timeout=6 * CONNECT_SECONDS)
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
         except TimeoutError as error:
             raise InputError(f"The scheduler at {address} has no workers. Start some.") from error
         yield

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 Image = TypeVar("Image")
 _WIDEST_CELL = 70
+"""Of an error in the table. It has been printed in full before."""
 
 
 def say(message: object) -> None:

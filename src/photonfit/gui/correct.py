@@ -30,6 +30,8 @@ CHOICES = [
     ("Whole frame: two exponentials", "two-exponentials"),
     ("Whole frame: frame ratio", "ratio"),
 ]
+_GRID = 64
+"""The most pixels along an axis that enter a frame's mean. A round choice, ample for a plot."""
 
 
 class CorrectWidget(ImageTool):
@@ -123,6 +125,6 @@ def _means(stack: Array, time: int) -> Floats:
     """Each frame's mean over a grid of its pixels."""
     frames = np.moveaxis(stack, time, 0)
     grid = np.asarray(
-        frames[(slice(None), *(slice(None, None, n // 64 + 1) for n in frames.shape[1:]))]
+        frames[(slice(None), *(slice(None, None, n // _GRID + 1) for n in frames.shape[1:]))]
     )
     return np.asarray(np.ma.masked_invalid(grid.reshape(len(grid), -1)).mean(axis=1).filled(np.nan))

@@ -17,6 +17,9 @@ from photonfit.inputs import Array, is_lazy, require_memory
 from photonfit.noise import Noise
 from photonfit.noise.pixels import Pixels
 
+_BLOCK = 2**22
+"""Samples between two reports of progress. A round choice."""
+
 
 class PhotonsWidget(ImageTool):
     """Shows a layer as (counts − offset) / gain."""
@@ -69,5 +72,5 @@ def _converted(counts: Array, detector: Detector, job: Job) -> Array:
     def work(part: slice) -> None:
         photons[part] = detector.to_photons(counts[part])
 
-    job.map(work, spans(len(counts), 2**22 * len(counts) // counts.size))
+    job.map(work, spans(len(counts), _BLOCK * len(counts) // counts.size))
     return photons

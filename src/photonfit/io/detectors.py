@@ -15,6 +15,7 @@ UNITS = {"gain": "ADU per photon", "offset": "ADU", "read_noise": "ADU"}
 _ANY_UNIT = {"adu", "slope", "gain", "offset", "read", "noise", "in", "and", "for"}
 """The words of a text that gives all the units at once, and gives them rightly."""
 _MAX_BYTES = 10**6
+"""Far more than a detector file has, so that a recording given by mistake is not read whole."""
 _EXAMPLE = '{"gain": 2.2, "offset": 100, "read_noise": 3}'
 
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _TEXT = (".txt", ".csv", ".tsv", ".asc", ".dat", ".irf")
 _LARGEST_TEXT, _LONGEST_LINE = 10_000_000, 200
+"""Round limits, which keep a wrong file from taking long to refuse."""
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's errors start with # too
 _NANOSECONDS = {"f": 1e-6, "p": 1e-3, "n": 1.0, "μ": 1e3, "u": 1e3, "m": 1e6, "": 1e9}
@@ -50,6 +51,10 @@ _BIN_WIDTHS = [
 ]
 _SHORTEST_BIN = 1e-6
 """No bin is a femtosecond long, so a step below this without a unit is in seconds, not ns."""
+_FEWEST_ROWS = 3
+"""Fewer numbers cannot rise and fall."""
+_EVEN_STEPS = 0.6
+"""Times rounded on saving stray a little; a missing or repeated row strays by a whole step."""
 
 
 def read_response(path: PathLike, channel: int | None = None) -> "DataArray":
@@ -104,7 +109,7 @@ def _table(file: Path) -> tuple[list[str], Floats]:
     rows = [(n, [_bare(cell) for cell in line.split(separator)]) for n, line in lines]
     rows = [(n, [cell for cell in cells if cell]) for n, cells in rows]
     numeric = [i for i, (_, cells) in enumerate(rows) if _is_data(cells)]
-    if len(numeric) < 3:
+    if len(numeric) < _FEWEST_ROWS:
         raise InputError(f"{file} holds no curve. Give a column of counts, or times and counts.")
     # Remarks after the second column do no harm; a third number might be the counts.
     rows = [(n, cells[:2] + [c for c in cells[2:] if re.search(r"\d", c)]) for n, cells in rows]
@@ -164,8 +169,7 @@ def _bin_width(file: Path, header: list[str], table: Floats) -> float | None:
         return stated
     times = table[:, 0]
     step = float(times[-1] - times[0]) / (len(times) - 1)
-    # Times rounded on saving stray a little; a missing or repeated row strays by a whole step.
-    if step <= 0 or np.abs(np.diff(times) - step).max() > 0.6 * step:
+    if step <= 0 or np.abs(np.diff(times) - step).max() > _EVEN_STEPS * step:
         raise InputError(
             f"The first column of {file} does not rise in equal steps. Give times and counts, "
             "one row for each bin, with a point for decimals."

@@ -10,6 +10,8 @@ from typer import Argument, Option
 from photonfit.cli import console
 
 _PROBE = "from qtpy.QtWidgets import QApplication; QApplication([])"
+_PROBE_SECONDS = 60
+"""A round choice, long enough for a first import of Qt from a slow disk."""
 
 
 def command(
@@ -47,7 +49,9 @@ def _obstacle() -> str | None:
     if hidden or (sys.platform == "linux" and not screen):
         return "There is no display."
     try:
-        probe = subprocess.run([sys.executable, "-c", _PROBE], capture_output=True, timeout=60)
+        probe = subprocess.run(
+            [sys.executable, "-c", _PROBE], capture_output=True, timeout=_PROBE_SECONDS
+        )
     except subprocess.TimeoutExpired:
         return "The display does not answer."
     if b"QtBindingsNotFoundError" in probe.stderr:

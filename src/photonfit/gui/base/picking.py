@@ -9,6 +9,9 @@ from qtpy.QtWidgets import QWidget
 
 from photonfit.gui.layers.source import Viewer
 
+_CLICK_TRAVEL = 3
+"""Screen pixels that a hand may slip during a click. A round choice."""
+
 
 def on_click(viewer: Viewer, panel: QWidget, method: Callable[[tuple[float, ...]], None]) -> None:
     """Call a method of `panel` with the world position of every left click in the 2D view.
@@ -24,7 +27,7 @@ def on_click(viewer: Viewer, panel: QWidget, method: Callable[[tuple[float, ...]
         while event.type == "mouse_move":
             travel = max(travel, float(np.abs(event.pos - start).max()))
             yield
-        if left and travel <= 3 and viewer.dims.ndisplay == 2 and (call := reference()):
+        if left and travel <= _CLICK_TRAVEL and viewer.dims.ndisplay == 2 and (call := reference()):
             call(position)
 
     callbacks = viewer.mouse_drag_callbacks

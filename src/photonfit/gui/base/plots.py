@@ -21,6 +21,8 @@ DATA, FIT, MUTED = "#3d9be9", "#f0801e", "#8d949c"
 """Colours that show on both themes: what was measured, what was fitted, and what was left out."""
 SERIES = (DATA, FIT, "#2fb67c", "#d873b0", "#c9b218", "#9a7fe8")
 """For curves of equal rank. More could not be told apart."""
+_LARGEST_EXPONENT = 300
+"""A little further, a power of ten overflows."""
 
 
 class Plot(QWidget):
@@ -147,6 +149,8 @@ def _log_ticks(exponents: Sequence[float], scale: float, spacing: float | None) 
     """pyqtgraph labels every minor tick, one over the other. These are 1, 2 and 5 at most."""
     wanted = (1, 2, 5) if exponents and max(exponents) - min(exponents) < 2 else (1,)
     return [
-        f"{10**x:.3g}" if abs(x) < 300 and round(10 ** (x % 1), 3) in (*wanted, 10) else ""
+        f"{10**x:.3g}"
+        if abs(x) < _LARGEST_EXPONENT and round(10 ** (x % 1), 3) in (*wanted, 10)
+        else ""
         for x in exponents
     ]

@@ -11,6 +11,8 @@ from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
 
 from photonfit.gui.base.tool import Task
 
+_LONGEST_STEM = 80
+"""Of a suggested name. A round choice, which leaves room for the ending."""
 IMAGE_SUFFIXES = (".ome.tif", ".tif", ".tiff", ".zarr")
 
 
@@ -41,7 +43,7 @@ def writing(path: Path, write: Callable[[], None], *others: Path) -> Task[None]:
 
 def ask_path(parent: QWidget, kind: Format, folder: Path, name: str) -> Target | None:
     """Ask the user where to write; None if they back out."""
-    stem = re.sub(r"[^\w\-]+", "_", name).strip("_")[:80] or "recording"
+    stem = re.sub(r"[^\w\-]+", "_", name).strip("_")[:_LONGEST_STEM] or "recording"
     # The dialog's own question would be about the name before its suffix is added.
     chosen, _ = QFileDialog.getSaveFileName(
         parent,

@@ -32,7 +32,10 @@ State: TypeAlias = Literal["idle", "running", "done", "cancelled", "failed"]
 Result = TypeVar("Result")
 Showing: TypeAlias = Generator[object, None, str | None]
 
-_POLL_MS = 100
+_POLL_MS, _LAYOUT_MS = 100, 50
+"""Round choices: how often a worker is asked, and how long Qt gets to lay a panel out."""
+_SILENT_SECONDS = 2
+"""A run that reports nothing for so long is probably compiling. A round choice."""
 _COMPILING = "The first run after installing compiles, which can take half a minute."
 
 
@@ -213,7 +216,7 @@ class ToolWidget(QWidget):
         """A timer that calls `method` once Qt has laid things out, unless the panel has gone."""
         timer = QTimer(self)
         timer.setSingleShot(True)
-        timer.setInterval(50)
+        timer.setInterval(_LAYOUT_MS)
         timer.timeout.connect(method)
         return timer
 
@@ -309,7 +312,7 @@ class ToolWidget(QWidget):
             self.bar.setValue(int(100 * news.fraction))
             if task.watch is not None:
                 self._detail = task.watch(news) or self._detail
-        silent = task.stage == Task.stage and time.monotonic() - self._last_report > 2
+        silent = task.stage == Task.stage and time.monotonic() - self._last_report > _SILENT_SECONDS
         lines = [f"{self._stage[0].upper()}{self._stage[1:]}…", self._detail, _COMPILING * silent]
         if self._run is not None:  # `watch` may have cancelled
             self.status.say("\n".join(filter(None, lines)))

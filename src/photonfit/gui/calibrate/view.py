@@ -39,6 +39,8 @@ _VIEWS = {
     "Rate": "How fast each pixel bleaches.",
     SIDE_BY_SIDE: "All four, side by side.",
 }
+_SAMPLE, _BRIGHT_PERCENTILE = 10_000, 95
+"""Round choices: of about so many pixels, the one of this rank is bright but no outlier."""
 
 
 class CalibrationView(QWidget):
@@ -195,6 +197,7 @@ def _counts(fitted: LayerFit, pixel: tuple[int, ...]) -> Floats:
 def _bright_pixel(fit: Calibration) -> tuple[int, ...]:
     """A typical bright pixel that was used, to show until the user clicks one."""
     used = np.flatnonzero((fit.left_out == 0) & np.isfinite(fit.brightness))
-    used = used[:: len(used) // 10_000 + 1]
-    index = used[np.argsort(fit.brightness.flat[used])[len(used) * 19 // 20]] if len(used) else 0
+    used = used[:: len(used) // _SAMPLE + 1]
+    rank = len(used) * _BRIGHT_PERCENTILE // 100
+    index = used[np.argsort(fit.brightness.flat[used])[rank]] if len(used) else 0
     return tuple(int(i) for i in np.unravel_index(index, fit.brightness.shape))

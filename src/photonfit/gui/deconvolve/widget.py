@@ -32,6 +32,10 @@ _MODELS = [
     ("Scaled Gaussian", "gaussian-scaled"),
 ]
 _SEARCH, _RESULT = "search for the stop", "result"
+_TOP_PERCENTILE = 99.95
+"""Of the contrast. Deconvolution gathers the light into few pixels. A round choice."""
+_PREVIEW_SECONDS, _PREVIEW_COSTS = 0.4, 8
+"""Previews are at least so far apart, and so many times what the last took. Round choices."""
 
 
 class DeconvolveWidget(ImageTool):
@@ -111,7 +115,7 @@ class DeconvolveWidget(ImageTool):
         self.plot.hide()
 
     def look(self, source: Source, image: Array) -> dict[str, Any]:
-        return source.look | {"contrast_limits": limits(image, high=99.95)}
+        return source.look | {"contrast_limits": limits(image, high=_TOP_PERCENTILE)}
 
     def plan(self, channel: Channel) -> Work:
         count, flat = self.iterations.read_count(), self.planes.value
@@ -172,7 +176,9 @@ class DeconvolveWidget(ImageTool):
             self._draw()
             if state.preview is not None:
                 self._preview(source, state.preview)
-            self._next_preview = began + max(0.4, 8 * (time.monotonic() - began))
+            self._next_preview = began + max(
+                _PREVIEW_SECONDS, _PREVIEW_COSTS * (time.monotonic() - began)
+            )
         return f"Iteration {state.values['iteration'] + 1:.0f}"
 
     def present(self, outcome: Outcome) -> str:
@@ -229,7 +235,7 @@ class DeconvolveWidget(ImageTool):
         blurred = spatial[-volume.ndim :]
         if self._previewed is not None and self._previewed.data.shape == volume.shape:
             self._previewed.data = volume
-            self._previewed.contrast_limits = limits(volume, high=99.95)
+            self._previewed.contrast_limits = limits(volume, high=_TOP_PERCENTILE)
         elif volume.shape == tuple(source.data.shape[axis] for axis in blurred):
             others = [axis for axis in range(source.data.ndim) if axis not in blurred]
             self._previewed = add_result(

@@ -15,6 +15,10 @@ from photonfit.inputs import Array, is_lazy
 LayerData: TypeAlias = tuple[Array, dict[str, Any], str]
 
 _INHERITED = ("path", "pixel_size", "frame_interval", "channels", "times")
+SAMPLE = 200_000
+"""About so many values set the contrast. A round choice."""
+_NARROWEST = 1e-6
+"""Of a contrast range, as a share of its top. The graphics card works in single precision."""
 
 
 def add_result(
@@ -94,12 +98,12 @@ def limits(data: Array, low: float = 0.1, high: float = 99.9) -> tuple[float, fl
     """Contrast limits from percentiles of a sample of the finite values. Never an empty range."""
     if is_lazy(data):  # one plane, so as not to compute the whole
         data = np.asarray(data[tuple(size // 2 for size in data.shape[:-2])])
-    sample = np.asarray(data.flat[:: data.size // 200_000 | 1], dtype=np.float64)
+    sample = np.asarray(data.flat[:: data.size // SAMPLE | 1], dtype=np.float64)
     finite = sample[np.isfinite(sample)]
     if not finite.size:
         return 0.0, 1.0
     bottom, top = (float(x) for x in np.percentile(finite, [low, high]))
-    if top - bottom <= 1e-6 * abs(top):  # the graphics card works in single precision
+    if top - bottom <= _NARROWEST * abs(top):
         top = bottom + (abs(bottom) or 1.0)
     return bottom, top
 

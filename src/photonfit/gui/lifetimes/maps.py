@@ -14,13 +14,15 @@ from photonfit.gui.layers.channels import Channel
 from photonfit.gui.layers.display import show_only
 from photonfit.gui.layers.history import find_result
 from photonfit.gui.layers.masks import PlacedLabels, outlines_of
-from photonfit.gui.layers.results import add_result, limits
+from photonfit.gui.layers.results import SAMPLE, add_result, limits
 from photonfit.gui.layers.source import Layer, Source, Viewer
 from photonfit.inputs import Array, Bools
 from photonfit.io.writers.lifetime_maps import named_maps
 from photonfit.lifetime import LifetimeFit, regions
 
 _OTHER = "map"
+_SHOWN_PHOTONS = (0.02, 0.98)
+"""The colours span the lifetimes between these shares of the photons. A round choice."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,10 +111,10 @@ def lifetime_range(fit: LifetimeFit) -> tuple[float, float]:
     good = fit.converged
     if not good.any():
         return 0.0, 1.0
-    step = good.sum() // 200_000 + 1
+    step = good.sum() // SAMPLE + 1
     values, weights = fit.mean_lifetime[good][::step], fit.photons[good][::step]
     order = values.argsort()
-    low, high = np.interp([0.02, 0.98], weights[order].cumsum() / weights.sum(), values[order])
+    low, high = np.interp(_SHOWN_PHOTONS, weights[order].cumsum() / weights.sum(), values[order])
     margin = max(0.1 * (high - low), 0.01 * high)
     return max(float(low - margin), 0.0), float(high + margin)
 

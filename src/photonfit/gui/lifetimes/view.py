@@ -27,6 +27,8 @@ from photonfit.lifetime.result import summary, values
 
 _WEIGHTED = "lifetime × intensity"
 _MAPS = Format("Lifetime maps", ".lifetimes.ome.tif", IMAGE_SUFFIXES, write_lifetime_maps)
+_LOWEST_SHARE, _LOWEST_COUNT = 1e-6, 0.05
+"""A fit that falls to nothing would stretch the log scale over a dozen decades."""
 
 
 class LifetimeResults(QWidget):
@@ -141,8 +143,7 @@ class LifetimeResults(QWidget):
         fit = decay.fit
         lines = values(fit) if fit.converged else [f"No fit: {fit.reasons}"]
         self.caption.say("\n".join([title, *lines]))
-        # A fit that falls to nothing would stretch the log scale over a dozen decades.
-        floor = max(decay.counts.max() * 1e-6, 0.05)
+        floor = max(decay.counts.max() * _LOWEST_SHARE, _LOWEST_COUNT)
         self.decay.draw("counted", decay.times, decay.counts, "dots")
         visible = np.where(decay.fitted > floor, decay.fitted, np.nan)
         self.decay.draw("fit", decay.times, visible, colour=FIT)

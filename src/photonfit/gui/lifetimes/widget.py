@@ -34,6 +34,8 @@ _RESPONSES = [
     ("Measured: a layer", LAYER),
     ("Measured: a file", FILE),
 ]
+_THRESHOLD = 20
+"""The default of `fit_lifetimes`."""
 _RunAndDecay = tuple[Run, Decay]
 
 
@@ -178,7 +180,9 @@ class LifetimesWidget(ToolWidget):
             "Response bin (ns)", "automatic", "The bin width of the response.", "Timing"
         )
         self.threshold = number(
-            "Threshold (counts)", "20", "Pixels with fewer counts, after binning, are not fitted."
+            "Threshold (counts)",
+            str(_THRESHOLD),
+            "Pixels with fewer counts, after binning, are not fitted.",
         )
         self.background = number(
             "Background (counts/bin)",
@@ -211,7 +215,7 @@ class LifetimesWidget(ToolWidget):
             "lifetimes": typed_lifetimes(self.lifetimes.value),
             "window": [self.first.read_count(), self.end.read_count()],
             "binning": self.binning.value,
-            "threshold": given(self.threshold, 20),
+            "threshold": given(self.threshold, _THRESHOLD),
             "shift": self.shift.read() if measured else None,
             "irf_bin_width": self.response_width.read() if measured else None,
             "irf_lifetime": given(self.response_lifetime, 0.0) if measured else 0.0,

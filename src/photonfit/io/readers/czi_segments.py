@@ -25,6 +25,8 @@ _ENTRIES, _CONTENT = 128, 256
 """Where the entries of the tiles' directory start, and the content of any other segment."""
 _TAGS = 2**16
 """The most that is read of a tile's own metadata, which is a few short tags."""
+_MOST_DIMENSIONS = 40
+"""Well over the dozen that CZI defines, so an entry with more is damaged."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,7 +100,7 @@ class Segments:
 
     def _tile(self) -> Tile:
         schema, pixel_type, position, part, count = _ENTRY.unpack(self._file.read(_ENTRY.size))
-        if schema != b"DV" or not 2 <= count <= 40:
+        if schema != b"DV" or not 2 <= count <= _MOST_DIMENSIONS:
             raise damaged(self._path, "its directory of planes is broken")
         if part:
             raise InputError(f"{self._path} continues in other files. Save it as one in ZEN.")

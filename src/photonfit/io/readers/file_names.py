@@ -39,6 +39,8 @@ _LASERS_APART = 20
 _LEAST_FILL = 0.75
 """A counter with this share of its values has lost frames. A sparser one is no frame counter."""
 _DAY = 86400
+_MOST_DIGITS = 18
+"""So many always fit a 64-bit integer."""
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,7 @@ def _stem(file: Path) -> str:
 
 def _values(digits: Sequence[str]) -> NDArray[np.int64]:
     """A time of day, HHMMSS, runs on through midnight."""
-    values = np.array([int(text[-18:]) for text in digits], np.int64)
+    values = np.array([int(text[-_MOST_DIGITS:]) for text in digits], np.int64)
     hours, minutes, seconds = values // 10000, values // 100 % 100, values % 100
     if {len(text) for text in digits} != {6} or hours.max() > 23 or (minutes > 59).any():
         return values

@@ -37,6 +37,8 @@ _THUMBNAIL = re.compile(r"_w\d.*_thumb")
 """MetaMorph writes one beside each image."""
 _LEAST_FILL = 0.5
 """Counters that are the axes of one recording fill at least this share of their grid."""
+_LISTED = 5
+"""So many names of files fit a note."""
 
 
 class SeparateRecordings(InputError):
@@ -278,5 +280,5 @@ def _separate(names: Sequence[Name], others: Sequence[Path], series: int | None)
 
 
 def _left_out(files: Sequence[Path]) -> tuple[str, ...]:
-    names = ", ".join(file.name for file in files[:5]) + ", ..." * (len(files) > 5)
+    names = ", ".join(file.name for file in files[:_LISTED]) + ", ..." * (len(files) > _LISTED)
     return (f"These files are no part of the recording and were left out: {names}.",) * bool(files)

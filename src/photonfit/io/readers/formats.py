@@ -29,6 +29,7 @@ _SIGNATURES: dict[Callable[[Path, int | None], Stored], bytes] = {
     open_hdf5: rb"(|.{512}|.{1024}|.{2048})\x89HDF\r\n\x1a\n",
 }
 _START = 4096
+"""Bytes to read, which hold the furthest of the signatures."""
 
 
 def open_file(path: Path, series: int | None) -> Stored:

@@ -16,8 +16,9 @@ from photonfit.inputs import Array
 from photonfit.io.readers.stored import damaged, reading, require_sane
 
 CHUNK_BYTES = 2**25
+"""A round choice: worth dask's cost for a task, and small enough for one on every thread."""
 MAX_CHUNKS = 10**6
-
+"""A round limit on the size of the graph, which dask builds in memory."""
 Selection: TypeAlias = Sequence[NDArray[np.intp]]
 """The wanted positions along each axis."""
 ReadBlock: TypeAlias = Callable[[Selection], NDArray[Any]]

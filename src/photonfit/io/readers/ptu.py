@@ -18,6 +18,8 @@ _BAND_BYTES = 128_000_000
 """Each chunk costs a pass over all photons, so chunks are large."""
 _MOST_OF_THE_PERIOD = 0.75
 """If photons reach this far, the bins after the last one are empty rather than not recorded."""
+_ROUNDING = 1e-3
+"""In bins. A period this little short of a whole number of them has only been rounded."""
 
 
 def open_ptu(path: Path, series: int | None, keep_frames: bool = False) -> Stored:
@@ -27,7 +29,7 @@ def open_ptu(path: Path, series: int | None, keep_frames: bool = False) -> Store
         sizes, notes = dict(file.sizes), []
         bin_width, period = file.tcspc_resolution * 1e9, file.global_resolution * 1e9
         # The bin in which the next pulse arrives is only partly open.
-        whole = math.floor(period / bin_width + 1e-3)
+        whole = math.floor(period / bin_width + _ROUNDING)
         bins = whole if sizes["H"] >= _MOST_OF_THE_PERIOD * whole else sizes["H"]
         bins = max(min(bins, file.number_bins_max), 1)
         if file.tags.get("TTResult_NumberOfRecords", 0) <= 0:

@@ -26,6 +26,11 @@ _ZIPPED_BYTES = 2**27
 """A zipped block is unpacked from its start for every chunk, so chunks are large."""
 _ENOUGH_COUNTS = 1000
 """So many filled bins are not all multiples of the count increment by chance."""
+_VALID_HEADER, _VALID_CHECKSUM = 0x5555, 0x55AA
+_COUNT_ELSEWHERE = 0x7FFF
+"""Stands for a number of blocks that is too large for its field."""
+_WIDE_OFFSETS_SINCE = 15
+"""The revision of the format."""
 
 
 @dataclass(frozen=True)
@@ -147,16 +152,16 @@ def _blocks(path: Path) -> Iterator[_Block]:
             return _fields(np.frombuffer(file.read(dtype.itemsize), dtype)[0].item(), dtype)
 
         head = record(np.dtype(sdt.FILE_HEADER), 0)
-        if head["header_valid"] != 0x5555 and head["chksum"] != 0x55AA:
+        if head["header_valid"] != _VALID_HEADER and head["chksum"] != _VALID_CHECKSUM:
             raise damaged(path, "its header is not marked as valid")
         count = head["no_of_data_blocks"]
-        count = head["reserved1"] if count == 0x7FFF else count
+        count = head["reserved1"] if count == _COUNT_ELSEWHERE else count
         if count > MAX_BLOCKS:
             raise InputError(
                 f"{path} claims {count:,} blocks, past the limit of {MAX_BLOCKS:,}. Its header is "
                 "probably damaged; if not, save fewer curves in a file."
             )
-        wide = sdt.FileRevision(head["revision"]).revision >= 15
+        wide = sdt.FileRevision(head["revision"]).revision >= _WIDE_OFFSETS_SINCE
         block_type = np.dtype(sdt.BLOCK_HEADER if wide else sdt.BLOCK_HEADER_OLD)
         step, offset = head["meas_desc_block_length"], head["data_block_offs"]
         settings_type = sdt.record_dtype(sdt.MEASURE_INFO, step)

@@ -21,6 +21,7 @@ STEPS = "photonfit/steps"
 MAX_PLANES = 10**7
 MAX_PLANE_BYTES = 2**34
 MAX_BYTES = 10**13
+"""Round limits, far beyond a real recording, by which a damaged header is told."""
 SAME = 1e-3
 """Scales that agree to this share are one number, rounded in different ways."""
 
@@ -32,6 +33,8 @@ _SECONDS |= dict.fromkeys(["ms", "msec", "millisecond"], 1e-3)
 _SECONDS |= dict.fromkeys(["µs", "μs", "us", "\\u00b5s", "usec", "microsecond"], 1e-6)
 _SECONDS |= dict.fromkeys(["h", "hr", "hour"], 3600.0)
 _SECONDS |= {"ns": 1e-9, "nanosecond": 1e-9, "ps": 1e-12, "picosecond": 1e-12, "d": 86400.0}
+_LISTED, _LONGEST_CAUSE = 6, 200
+"""An error is one line, so it names so many images, and quotes so many letters of a library's."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,9 @@ def reading(path: Path) -> Iterator[None]:
     except PermissionError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check who may.") from error
     except Exception as error:
-        raise damaged(path, " ".join(str(error).split())[:200] or type(error).__name__) from error
+        raise damaged(
+            path, " ".join(str(error).split())[:_LONGEST_CAUSE] or type(error).__name__
+        ) from error
 
 
 def require_sane(path: Path, shape: Sequence[int], itemsize: int, planes: int = 1) -> None:
@@ -139,7 +144,7 @@ def pick_series(path: Path, series: int | None, kinds: Sequence[object]) -> list
     if series is not None and series >= len(kinds):
         raise InputError(f"series is {series}, but {path} has series 0 to {len(kinds) - 1} only.")
     if series is None and len(set(kinds)) > 1:
-        listed = "; ".join(f"{number}: {kind}" for number, kind in enumerate(kinds[:6]))
+        listed = "; ".join(f"{number}: {kind}" for number, kind in enumerate(kinds[:_LISTED]))
         raise InputError(
             f"{path} holds {len(kinds)} images that differ ({listed}). "
             "Choose one with series (--series)."

@@ -22,6 +22,7 @@ from photonfit.io.readers.stored import UNNAMED
 _ENOUGH_COUNTS = 20
 """Beside a chunk with this many counts, an empty one has a chance of 2e-9."""
 _SAMPLES = 4
+"""So many of the emptiest chunks are read. A round choice."""
 _LARGEST_SAMPLE = 2**26
 """In bytes. An array with larger chunks is not looked into, since opening must be quick."""
 _MOST_CHUNKS = 10**7
@@ -119,10 +120,8 @@ def _lost(array: Chunked, sizes: NDArray[Any], time: int, named: bool) -> Bools:
 
 def _end(array: Chunked, axes: str, time: int, shards: int) -> int:
     """The number of time points, for a run that may have stopped within its last shard."""
-    first, end = (
-        (shards - 1) * array.shards[time],
-        min(shards * array.shards[time], array.shape[time]),
-    )
+    first = (shards - 1) * array.shards[time]
+    end = min(first + array.shards[time], array.shape[time])
 
     def holds_data(frame: int) -> Bools:
         """In the middle chunk of the time point's last plane."""

@@ -21,6 +21,9 @@ from photonfit.io.readers.lazy import Selection, picked, spanned
 from photonfit.io.readers.stored import Stored, agreed, damaged, micrometres, pick_series, seconds
 from photonfit.io.readers.unwritten import Chunked, from_written
 
+_DEEPEST = 3
+"""Groups are searched so far down. A plate's images lie under a row, a well and a field."""
+
 
 def open_zarr(path: Path, series: int | None) -> Stored:
     """The full resolution of an OME-Zarr image, or a plain array. Like images are positions."""
@@ -48,8 +51,9 @@ def _images(node: Any, path: Path, depth: int = 0) -> list[tuple[Any, dict[str, 
         )
     if (ome := attributes.get("ome", attributes)).get("multiscales"):
         return [(node[ome["multiscales"][0]["datasets"][0]["path"]], ome)]
-    members = sorted(node.members(), key=lambda item: (len(item[0]), item[0])) if depth < 3 else []
-    return [image for _, member in members for image in _images(member, path, depth + 1)]
+    members = dict(node.members()) if depth < _DEEPEST else {}
+    names = sorted(members, key=lambda name: (len(name), name))
+    return [image for name in names for image in _images(members[name], path, depth + 1)]
 
 
 def _opened(path: Path, array: Any, ome: dict[str, Any]) -> Stored:

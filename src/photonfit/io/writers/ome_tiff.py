@@ -14,6 +14,8 @@ from photonfit.io.writers.described import Described
 
 _ORDER = "PTZCYX"
 """ImageJ's own, so that its plain TIFF reader shows the planes in a sensible sequence."""
+_PAGE_BYTES, _CLASSIC_BYTES = 400, 2**32 - 2**26
+"""An allowance for a page's tags, and the 4 GB of a classic TIFF less room for the OME-XML."""
 
 
 def write_ome_tiff(image: Described, path: Path, job: Job) -> None:
@@ -33,7 +35,7 @@ def write_ome_tiff(image: Described, path: Path, job: Job) -> None:
     metadata |= {key: value for key, value in known.items() if value}
     dots = (1e4 / scales["X"], 1e4 / scales["Y"]) if {"X", "Y"} <= set(scales) else None
     count, planes = math.prod(shape[:-2]), image.planes(_ORDER, job)
-    big = image.data.size * image.dtype.itemsize + 400 * count * positions > 2**32 - 2**26
+    big = image.data.size * image.dtype.itemsize + _PAGE_BYTES * count * positions > _CLASSIC_BYTES
     with tifffile.TiffWriter(path, bigtiff=big, ome=True) as tiff:
         for _ in range(positions):
             tiff.write(

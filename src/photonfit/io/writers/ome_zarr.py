@@ -13,6 +13,7 @@ from photonfit.io.writers.described import Described
 
 _ORDER = "PTCZYX"
 CHUNK_SIDE = 1024
+"""A round choice: a few megabytes, which a viewer loads at once."""
 
 
 def write_ome_zarr(image: Described, path: Path, job: Job) -> None:

@@ -28,6 +28,8 @@ from photonfit.io.readers.tiff.pages import Pages
 from photonfit.io.readers.tiff.planes import on_grid
 
 COMPANIONS = (".ome", ".ome.xml")
+_LISTED = 3
+"""So many names of files fit a note."""
 
 
 @dataclass(frozen=True)
@@ -179,5 +181,5 @@ def _pages(chain: Sequence[int], spans: Sequence[_Span], planes: int) -> NDArray
 
 
 def _absent(files: Sequence[Path]) -> tuple[str, ...]:
-    names = ", ".join(file.name for file in files[:3]) + ", ..." * (len(files) > 3)
+    names = ", ".join(file.name for file in files[:_LISTED]) + ", ..." * (len(files) > _LISTED)
     return (f"Its header names files that are not beside it: {names}.",) * bool(files)

@@ -8,11 +8,13 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from photonfit.io.readers.stored import SAME, UNNAMED, damaged, require_sane, seconds
+from photonfit.io.readers.stored import UNNAMED, damaged, require_sane, seconds
 from photonfit.io.readers.tiff.scales import pixel_side
 
 _MODULO = {"lifetime": "H", "lambda": "C", "tile": "P", "phase": "P"}
 """The axes that are folded into Z, C or T, by their type."""
+_EVEN_STEPS = 0.01
+"""Labels are rounded, so their steps count as even within this share. A round choice."""
 
 
 @dataclass(frozen=True)
@@ -125,5 +127,5 @@ def _steps(along: Element) -> tuple[int, float | None]:
         steps = np.diff([float(label) for label in labels])
     except ValueError:
         return len(labels), None
-    even = len(steps) and np.allclose(steps, steps.mean(), rtol=10 * SAME, atol=0)
+    even = len(steps) and np.allclose(steps, steps.mean(), rtol=_EVEN_STEPS, atol=0)
     return len(labels), float(steps.mean()) if even else None

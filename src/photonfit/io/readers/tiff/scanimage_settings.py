@@ -32,6 +32,8 @@ _NAMES = {
     "discarded": "hFastZ.numDiscardFlybackFrames fastZNumDiscardFrames",
 }
 """From the newest version to the oldest."""
+_MOST_CHANNELS = 2**16
+"""Keeps a damaged count from filling the memory before the size of the file is checked."""
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,7 @@ def _channels(settings: _Settings) -> tuple[str, ...]:
         saved = [n for n in range(1, 5) if settings.count(f"acq.savingChannel{n}")]
         count = settings.count("acq.numberOfChannelsSave", len(saved))
         if count != len(saved):
-            return ("",) * min(count, 2**16)
+            return ("",) * min(count, _MOST_CHANNELS)
     if not saved and (settings.text("rate") or settings.text("frames")):
         return ("",)
     names = re.findall(r"""['"]([^'"]*)['"]""", settings.text("names"))
