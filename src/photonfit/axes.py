@@ -47,7 +47,10 @@ def letter(name: object) -> str | None:
 
 
 def as_letters(names: Sequence[object]) -> Letters:
-    """Of two names for one axis, such as "frame" and "time", the first or the letter counts."""
+    """Give the letter of each axis.
+
+    Of two names for one axis, such as "frame" and "time", the first or the letter counts.
+    """
     found = [letter(name) for name in names]
     exact = [str(name).upper() for name in names]
     return tuple(
@@ -57,7 +60,7 @@ def as_letters(names: Sequence[object]) -> Letters:
 
 
 def letters(data: Any) -> Letters:
-    """Of any array. Only an xarray has names."""
+    """Give the letter of each axis of any array. Only an xarray has names."""
     return as_letters(axis_names(data) or [None] * np.ndim(data))
 
 
@@ -68,7 +71,7 @@ def find(data: Any, axis: str) -> int | None:
 
 
 def length(data: Any, axis: str) -> int:
-    """Of the axis with this letter; one if there is none."""
+    """The length of the axis with this letter; one if there is none."""
     return 1 if (place := find(data, axis)) is None else int(data.shape[place])
 
 
@@ -120,7 +123,7 @@ def keys_of(data: Any) -> Letters:
 
 
 def without(found: Letters, axis: int) -> Letters:
-    """The others."""
+    """The axes less the one at this position."""
     return found[:axis] + found[axis + 1 :]
 
 
@@ -182,7 +185,7 @@ def over_frame(mask: object, shape: tuple[int, ...], wanted: Letters, name: str)
 def checked_mask(
     mask: object, shape: tuple[int, ...], wanted: Letters, name: str = "mask"
 ) -> Bools:
-    """The pixels to use, by default all."""
+    """Check a mask, and return the pixels to use: by default all."""
     if mask is None:
         return np.ones(shape, bool)
     values = over_frame(mask, shape, wanted, name)
@@ -193,7 +196,7 @@ def checked_mask(
 
 
 def channel_names(data: Any) -> tuple[str, ...]:
-    """One for each channel, also of an array that was cut down to one; empty if unknown."""
+    """The channels' names, also of an array that was cut down to one; empty if unknown."""
     for key, coordinate in getattr(data, "coords", {}).items():
         if letter(key) == "C" and coordinate.dtype.kind in "UOT":
             return tuple(map(str, np.atleast_1d(coordinate.values)))
@@ -224,7 +227,7 @@ def even_step(stamps: Floats) -> float | None:
 
 
 def pixel_size(data: object) -> dict[str, float]:
-    """What `read` recorded, in µm by letter."""
+    """The pixel size that `read` recorded, in µm by letter."""
     sizes = attribute(data, "pixel_size") or {}
     if not isinstance(sizes, Mapping):
         raise InputError(f"pixel_size must give µm by axis, like {{'X': 0.1}}, not {sizes!r}.")

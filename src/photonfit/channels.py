@@ -28,13 +28,13 @@ class Part:
 
     @property
     def name(self) -> str:
-        """Of its channel, or else the channel's number."""
+        """The name of its channel, or else the channel's number."""
         index = self.place.get("C", 0)
         return names[index] if (names := channel_names(self.whole)) else str(index)
 
     @property
     def label(self) -> str:
-        """Such as "position 2, channel GFP"; empty for a whole recording."""
+        """Its place in words, such as "position 2, channel GFP"; empty for a whole recording."""
         pairs = self.place.items()
         return ", ".join(f"{SEPARATE[axis]} {self.name if axis == 'C' else i}" for axis, i in pairs)
 
@@ -44,7 +44,7 @@ class Part:
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
-        """Bad input says which part it was found in."""
+        """Make an `InputError` in this block say which part it was found in."""
         try:
             yield
         except InputError as error:

@@ -141,7 +141,7 @@ def as_detector(detector: object) -> Detector:
 
 
 def in_words(detector: Detector) -> str:
-    """The three values with their units."""
+    """Write gain, offset and read noise with their units."""
     return (
         f"gain {detector.gain:.5g} ADU/photon, offset {detector.offset:.5g} ADU, "
         f"read noise {detector.read_noise:.5g} ADU"
@@ -225,6 +225,6 @@ def simulate(
 
 
 def _floating(data: Any, name: str) -> Array:
-    """Unsigned counts would wrap around when the offset is taken off."""
+    """Convert to floats, since unsigned counts would wrap around when the offset is taken off."""
     array = as_array(data, name)
     return array.astype(np.result_type(array.dtype, np.float32), copy=False)

@@ -103,7 +103,7 @@ def require_gain(detector: object) -> None:
 
 
 def refuse_rgb(data: Any, name: str) -> None:
-    """Colour pictures have been scaled and gamma-corrected, so they hold no counts."""
+    """Refuse a colour picture. It has been scaled and gamma-corrected, so it holds no counts."""
     names, shape = axis_names(data), np.shape(data)
     if names is not None:
         colour = "S" in names and shape[names.index("S")] > 1
@@ -125,7 +125,7 @@ def refuse_rgb(data: Any, name: str) -> None:
 def number(
     value: Any, name: str, *, above: float | None = None, at_least: float | None = None
 ) -> float:
-    """A finite number within the given limit."""
+    """Check for a finite number within the given limit, and return it."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
@@ -139,14 +139,14 @@ def number(
 
 
 def whole(value: object, name: str, *, at_least: int = 1) -> int:
-    """A whole number of at least `at_least`."""
+    """Check for a whole number of at least `at_least`, and return it."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < at_least:
         raise InputError(f"{name} must be a whole number of at least {at_least}, not {value!r}.")
     return int(value)
 
 
 def one_of(value: object, name: str, allowed: Collection[str]) -> str:
-    """One of the `allowed` words."""
+    """Check for one of the `allowed` words, and return it."""
     if not isinstance(value, str) or value not in allowed:
         raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
     return value

@@ -73,7 +73,7 @@ class Batch:
 
     @contextmanager
     def surviving(self, label: str) -> Iterator[None]:
-        """An error in this block costs one line and one row."""
+        """Report an error in this block as one line and one row, and carry on."""
         try:
             yield
         except BrokenPipeError:
@@ -156,12 +156,12 @@ class Batch:
 
 
 def _expanded(file: Path) -> list[Path]:
-    """The shells of Windows leave wildcards to the program."""
+    """Expand wildcards, which the shells of Windows leave to the program."""
     found = [] if os.path.lexists(file) else sorted(glob.glob(str(file)))  # noqa: PTH207
     return [Path(name) for name in found] or [file]
 
 
 def _names_a_file(output: str) -> bool:
-    """A dot before a number, as in "run_v1.2", is no extension."""
+    """Whether --output names a file. A dot before a number, as in "run_v1.2", is no extension."""
     is_folder = output.endswith(("/", os.sep)) or os.path.isdir(output)  # noqa: PTH112
     return not is_folder and Path(output).suffix[1:2].isalpha()

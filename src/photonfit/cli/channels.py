@@ -30,7 +30,7 @@ class Picked:
 
     @classmethod
     def of(cls, image: DataArray, wanted: Sequence[str] | None) -> "Picked":
-        """By their numbers from 0 or their names; by default all."""
+        """Pick channels by their numbers from 0 or their names; by default all."""
         total, names = length(image, "C"), channel_names(image)
         words = [w for text in wanted or () for w in ([text] if text in names else text.split(","))]
         numbers = list(dict.fromkeys(_number(word.strip(), names, total) for word in words))
@@ -46,7 +46,7 @@ class Picked:
         return [replace(part, place=part.place | single) for part in found]
 
     def entry(self, part: Part, values: Sequence[Value] | None, option: str) -> Value | None:
-        """Of an option that is given once for all, or once for each picked or each channel."""
+        """A part's value of an option that is given once, or for each picked or each channel."""
         index = part.place.get("C", 0)
         if not values or len(values) in (1, len(self.numbers)):
             return values[index * (len(values) > 1)] if values else None
@@ -98,8 +98,10 @@ class DetectorOptions:
         return load(file), {}
 
     def detectors(self, picked: Picked, workers: int | None) -> list[Known | None]:
-        """One for each channel, said aloud. Typed values replace those of a file; with neither it
-        is measured. None stands for photon counts."""
+        """Find and print the detector of each channel. None stands for photon counts.
+
+        Typed values replace those of a file; with neither, it is measured.
+        """
         return [self._detector(picked, part, workers) for part in picked.parts("C")]
 
     def _detector(self, picked: Picked, part: Part, workers: int | None) -> Known | None:

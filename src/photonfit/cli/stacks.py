@@ -56,7 +56,7 @@ class Reader:
         }
 
     def _dark_frames(self, file: Path) -> DataArray:
-        """They may be stored like the recordings, or as a plain series."""
+        """Open dark frames, which may be stored like the recordings or as a plain series."""
         try:
             return self.recording(file)
         except InputError:

@@ -46,7 +46,7 @@ def _read(path: Paths) -> list[LayerData]:
 
 
 def _result_layers(path: Path) -> list[LayerData]:
-    """Those of a saved calibration. Its panel follows."""
+    """Make the layers of a saved calibration. Its panel follows."""
     fit, viewer = io.load(path), napari.current_viewer()
     fitted = (viewer and find_recording(viewer, fit)) or _by_itself(fit, path)
     if viewer is not None:

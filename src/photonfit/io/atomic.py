@@ -117,7 +117,10 @@ def _has_attribute(folder: Path, key: str) -> bool:
 
 
 def _flush(path: Path) -> None:
-    """Without this, a power cut can leave the new name on a file whose data never arrived."""
+    """Force a file, or the files of a folder, to disk.
+
+    Without this, a power cut can leave the new name on a file whose data never arrived.
+    """
     for file in path.rglob("*") if path.is_dir() else [path]:
         if file.is_file():
             with file.open("r+b") as handle:
@@ -136,7 +139,10 @@ def _exchange(first: Path, second: Path) -> bool:
 
 
 def _replace_in_two_steps(partial: Path, final: Path) -> None:
-    """A kill between the steps leaves the earlier result whole, under a name that says so."""
+    """Move the earlier folder aside, and then the new one into its place.
+
+    A kill between the steps leaves the earlier result whole, under a name that says so.
+    """
     earlier = final.with_name(f"{final.stem}.earlier-{secrets.token_hex(3)}{final.suffix}")
     try:
         final.rename(earlier)

@@ -99,7 +99,10 @@ def read_detector(path: PathLike) -> Detector:
 
 
 def _require_units(file: Path, content: dict[str, Any]) -> None:
-    """Units may stand under `units`, beside a value, or under a key such as `gain_unit`."""
+    """Refuse a file that states other units than `UNITS`.
+
+    Units may stand under `units`, beside a value, or under a key such as `gain_unit`.
+    """
     for word in ("unit", "units"):
         stated = content.get(word) or {}
         if isinstance(stated, list) and len(stated) == len(UNITS):
@@ -119,7 +122,7 @@ def _require_units(file: Path, content: dict[str, Any]) -> None:
 
 
 def _unit_words(unit: object) -> list[str]:
-    """With one word for ADU, and one for ADU per photon or electron."""
+    """Split a unit into words, with one for ADU and one for ADU per photon or electron."""
     text = " ".join(re.findall(r"[^\W_]+", str(unit).lower().replace("/", " per ")))
     text = re.sub(r"\b(adu|dn|count|gr[ae]y level)s?\b", "adu", text)
     return re.sub(r"\badu per (detected )?(photon|(photo)?electron|e)s?\b", "slope", text).split()

@@ -95,7 +95,10 @@ def _profile(data: Array, axis: int) -> Floats:
 
 
 def _decay_likeness(profile: Floats) -> float:
-    """From 0 to 1. A decay jumps to one high peak a period, and sinks from it."""
+    """Score from 0 to 1 how much a profile looks like a decay.
+
+    A decay jumps to one high peak a period, and sinks from it.
+    """
     parts = np.array_split(profile, min(_STEPS, len(profile)))
     coarse = np.array([part.mean() for part in parts])
     if not (height := np.ptp(coarse)) > 0:

@@ -36,7 +36,7 @@ def _after(places: Floats, size: int) -> Indices:
 
 
 def _runs(starts: Indices, stops: Indices) -> tuple[Indices, Indices]:
-    """Every number of these ranges, after the range that it is of."""
+    """Expand ranges: for every number in them, which range it is of, and the number."""
     lengths = stops - starts
     which = np.repeat(np.arange(len(starts)), lengths)
     return which, np.arange(len(which)) + (stops - lengths.cumsum())[which]

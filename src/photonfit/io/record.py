@@ -124,7 +124,7 @@ def restored(stored: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> C
 
 
 def _number(value: float) -> float | str:
-    """JSON has no NaN or infinity, so these become the words that `float` reads."""
+    """Make a number fit for JSON: NaN and infinity become the words that `float` reads."""
     return float(value) if math.isfinite(value) else str(float(value))
 
 

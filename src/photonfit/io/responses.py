@@ -139,7 +139,7 @@ def _table(file: Path) -> tuple[list[str], Floats]:
 
 
 def _is_data(cells: list[str]) -> bool:
-    """A first or last row with a spoilt time must not pass for a header."""
+    """Whether a row is data. A first or last row with a spoilt time must not pass for a header."""
     return any(map(_NUMBER.fullmatch, cells[:1] if len(cells) > 2 else cells))
 
 
@@ -161,7 +161,10 @@ def _text(file: Path) -> str:
 
 
 def _bin_width(file: Path, header: list[str], table: Floats) -> float | None:
-    """In ns, which times are in unless the header says otherwise. None for bare bin numbers."""
+    """Find the bin width in ns; None for bare bin numbers.
+
+    Times are in ns unless the header says otherwise.
+    """
     stated = None
     if found := _first(re.Pattern.search, _BIN_WIDTHS, header):
         stated = abs(float(found["size"].replace(",", "."))) * _nanoseconds(found)

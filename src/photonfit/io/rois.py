@@ -66,7 +66,7 @@ def read_mask(path: PathLike, like: DataArray) -> DataArray:
 
 
 def _rois(path: Path) -> list[ImagejRoi]:
-    """None for a file that is to be read as an image."""
+    """Read a file's ROIs. The list is empty for a file that is to be read as an image."""
     suffix = path.suffix.lower()
     if suffix in (".tif", ".tiff") and path.is_file():
         with tifffile.TiffFile(path) as tiff:
@@ -135,7 +135,10 @@ def _pixels(roi: ImagejRoi, like: DataArray, subject: str) -> Pixels:
 
 
 def _rounded_box(roi: ImagejRoi, height: int, width: int) -> Pixels:
-    """An oval is a box whose corners are as round as can be. Both lie on whole pixels."""
+    """Find the pixels of a rectangle or an oval.
+
+    An oval is a box whose corners are as round as can be. Both lie on whole pixels.
+    """
     arc = math.inf if roi.roitype == ROI_TYPE.OVAL else roi.rounded_rect_arc_size
     places, reaches = [], []
     for low, high, size in ((roi.top, roi.bottom, height), (roi.left, roi.right, width)):
@@ -148,7 +151,10 @@ def _rounded_box(roi: ImagejRoi, height: int, width: int) -> Pixels:
 
 
 def _outlines(path: list[float]) -> list[Floats]:
-    """Of a composite. roifile's own reading refuses the curves that a combined oval leaves."""
+    """Turn a composite's path into outlines.
+
+    roifile's own reading refuses the curves that a combined oval leaves.
+    """
     outlines: list[list[Floats]] = []
     at, along = 0, np.linspace(0, 1, _CURVE_POINTS)[:, None]
     while at < len(path):
@@ -191,7 +197,7 @@ def _label_image(path: Path, like: DataArray) -> DataArray:
 
 
 def _read_like(path: Path, like: DataArray) -> DataArray:
-    """Several axes without names are those of the recording."""
+    """Read a label image. If it has several axes without names, they are the recording's."""
     try:
         return read(path)
     except InputError:

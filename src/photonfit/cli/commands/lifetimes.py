@@ -173,7 +173,10 @@ def _histograms(
 
 
 def _brightest(data: "DataArray") -> list[str] | None:
-    """A second channel often holds nothing but the response, or stray light."""
+    """Pick the brightest channel.
+
+    A second channel often holds nothing but the response, or stray light.
+    """
     from photonfit.blocks import load
 
     if "C" not in data.dims:

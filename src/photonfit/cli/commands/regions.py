@@ -123,7 +123,7 @@ def command(
 
 
 def _is_label(text: str, regions: object) -> bool:
-    """The name of a region goes before a file of that name."""
+    """Whether --reference names a region, which goes before a file of that name."""
     if text in regions if isinstance(regions, dict) else text.isdecimal():
         return True
     if not Path(text).exists():

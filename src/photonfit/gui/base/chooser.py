@@ -126,7 +126,7 @@ class DetectorChooser:
         return load(path) if path.is_dir() else read_detector(path)
 
     def _channels(self) -> list[Channel]:
-        """Those of the chosen layer's recording, at its first position."""
+        """The channels of the chosen layer's recording, at its first position."""
         if self._image.peek() is None:
             return []
         layers = channel_layers(self._viewer, self._image.value)
@@ -201,7 +201,10 @@ class DetectorChooser:
         set_visible(self.summary, bool(lines))
 
     def _line(self, channel: Channel) -> str:
-        """A value that the recording could not tell must not pass for a measured one."""
+        """Describe a channel's detector.
+
+        A value that the recording could not tell must not pass for a measured one.
+        """
         fit = self.chosen(channel).fit
         if fit == AUTO:
             text = "measured from its noise"

@@ -109,6 +109,6 @@ def button(text: str, tooltip: str, action: Callable[[], object]) -> QPushButton
 
 
 def set_visible(field: Widget, visible: bool) -> None:
-    """Like `field.visible`, which would open a window for an input that is not yet in a form."""
+    """Show or hide an input. `field.visible` would open a window for one outside a form."""
     if not visible or field.native.parent() is not None:
         field.visible = visible

@@ -70,7 +70,10 @@ Outcome: TypeAlias = list[ChannelResult]
 
 
 class ImageTool(ToolWidget):
-    """A subclass sets `role`, adds a `detector` and its other inputs, and writes `plan`."""
+    """A panel whose result is an image.
+
+    A subclass sets `role`, adds a `detector` and its other inputs, and writes `plan`.
+    """
 
     role: str
     """What the result is: "denoised"."""
@@ -123,7 +126,7 @@ class ImageTool(ToolWidget):
         """Take away what `present` showed in the panel."""
 
     def watch(self, progress: Progress) -> str | None:
-        """As in a `Task`."""
+        """See the progress, as `Task.watch` does."""
         return None
 
     def sources(self) -> list[Source]:
@@ -198,7 +201,7 @@ class ImageTool(ToolWidget):
         self._after.setVisible(bool(self.made()))
 
     def _forget(self) -> None:
-        """What was said of one layer must not be read as of another."""
+        """Clear what was said of one layer, so that it is not read as of another."""
         if self.state != "running":
             self.status.say("")
             self.doubt.say("")
@@ -246,7 +249,10 @@ def _run(
 def said(
     own: Outcome, among: Outcome, say: Callable[[Chosen, Done], Sequence[str]], between: str
 ) -> str:
-    """What is said of the channels `own`, naming them unless it is said of all those `among`."""
+    """Join what `say` gives for the channels `own`.
+
+    A line names its channel unless it is said of all those `among`.
+    """
     lines = [
         line if among and all(line in say(x.chosen, x.done) for x in among) else channel.about(line)
         for channel, chosen, done in own

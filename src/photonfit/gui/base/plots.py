@@ -146,7 +146,7 @@ class Plot(QWidget):
 
 
 def _log_ticks(exponents: Sequence[float], scale: float, spacing: float | None) -> list[str]:
-    """pyqtgraph labels every minor tick, one over the other. These are 1, 2 and 5 at most."""
+    """Label the ticks at 1, 2 and 5 at most. pyqtgraph labels all, one over the other."""
     wanted = (1, 2, 5) if exponents and max(exponents) - min(exponents) < 2 else (1,)
     return [
         f"{10**x:.3g}"

@@ -69,18 +69,18 @@ class RecordingChooser:
         return channel_layers(self._tool.viewer, layer) if self.all_channels.value else [layer]
 
     def sources(self, *, volume: bool = False) -> list[Source]:
-        """Those layers, with their axes as they were calibrated."""
+        """Read the `layers`, with their axes as they were calibrated."""
         self.image.source()  # says what is wrong if there is none
         viewer = self._tool.viewer
         return [as_calibrated(viewer, Source.of(x, volume=volume)) for x in self.layers()]
 
     def refuse_processed(self, source: Source, advice: str) -> None:
-        """Unless all that was done to it may come before this tool."""
+        """Refuse a layer that has been through a step which may not come before this tool."""
         if steps := [step for step in source.steps if step not in self._after]:
             raise InputError(f"{source.name} is no raw recording ({', '.join(steps)}). {advice}")
 
     def apart_from(self, other: LayerChoice) -> None:
-        """A layer that is chosen there, such as dark frames, is not the recording."""
+        """Keep a layer that is chosen in `other`, such as dark frames, from being the recording."""
         self._others.append(other)
         other.changed.connect(self._step_back)
 
@@ -173,7 +173,10 @@ class RecordingChooser:
         self.refresh()
 
     def _step_back(self) -> None:
-        """Opening that layer selected it, which made it the recording."""
+        """Go back to an earlier recording if this one is now chosen in another input.
+
+        Opening a layer selects it, which makes it the recording.
+        """
         viewer = self._tool.viewer
         taken = [x for c in self._others if c.value for x in channel_layers(viewer, c.value)]
         if self.image.value in taken:

@@ -36,7 +36,7 @@ class Row(QWidget):
             self._row.addWidget(QLabel(lead))
 
     def add(self, text: str, tooltip: str, action: Callable[[], object]) -> QPushButton:
-        """It is `buttons[text]`, less any ellipsis."""
+        """Add a button. It is `buttons[text]`, less any ellipsis."""
         made = self.buttons[text.rstrip("…")] = button(text, tooltip, action)
         self._row.addWidget(made, 1)
         return made
@@ -58,11 +58,11 @@ class Views(Row):
             self._group.addButton(made)
 
     def choose(self, name: str) -> None:
-        """As a click does."""
+        """Show a view, as a click on its button does."""
         list(self.choosing(name))
 
     def choosing(self, name: str) -> Iterator[None]:
-        """The same in steps."""
+        """Show a view, with a pause after each layer that appears."""
         self.current = name
         self.buttons[name].setChecked(True)
         yield from showing_only(self._viewer, self._layers(name), name == SIDE_BY_SIDE)
@@ -84,7 +84,7 @@ class ChannelTabs(QTabBar):
         self.hide()
 
     def fill(self, places: Sequence[Place], current: int | None = None) -> None:
-        """By default the one on screen is in front. `picked` is not emitted."""
+        """Replace the tabs, without emitting `picked`. By default the one on screen is in front."""
         self._places = places
         with QSignalBlocker(self):
             while self.count():

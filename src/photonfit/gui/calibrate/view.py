@@ -44,7 +44,7 @@ _SAMPLE, _BRIGHT_PERCENTILE = 10_000, 95
 
 
 class CalibrationView(QWidget):
-    """Hidden until it has a calibration to show. Slow work runs through `tool`."""
+    """Shows a calibration, and is hidden without one. Slow work runs through `tool`."""
 
     def __init__(self, tool: ToolWidget, ask_dark_frames: Callable[[], None]) -> None:
         super().__init__()
@@ -168,7 +168,7 @@ class CalibrationView(QWidget):
         return movie * (view == SIDE_BY_SIDE) + maps
 
     def _channel_picked(self, number: int) -> None:
-        """The maps on screen change with it, unless the user has turned to other layers."""
+        """Show a channel's fit, and its maps unless the user has turned to other layers."""
         on_screen = self.fit and any(x.visible for x in layers_of(self._viewer, self.fit))
         self.show_fit(self.fits[number])
         if on_screen and self.views.current:

@@ -267,7 +267,7 @@ class CalibrateWidget(ToolWidget):
         return {key for key, box in self.extras.items() if box.value}
 
     def _update_layers(self) -> None:
-        """Ticking a layer needs no new fit."""
+        """Add and remove the optional layers, without a new fit."""
         found, extras, shown = self.view.recorded(), self._extras(), self.fit
         before = set(self.viewer.layers)
 
@@ -286,14 +286,14 @@ class CalibrateWidget(ToolWidget):
             self.start(lambda: Task(work, show, [x.source.layer for x in found]))
 
     def _retitle(self) -> None:
-        """Values that were typed for one recording must not hold for the next unseen."""
+        """Name the given values in the folds' titles, so that they do not hold on unseen."""
         given = [key.replace("_", " ") for key, field in self.known.items() if field.value.strip()]
         given += ["dark frames"] * (self.dark.value is not None)
         self.folds[_KNOWN].retitle(f"Given: {', '.join(given)}" if given else _KNOWN)
         self.folds[_AXES].retitle(self.series.title)
 
     def _follow_recording(self) -> None:
-        """The panel shows a calibration of the chosen recording, or one that has no recording."""
+        """Show a calibration of the chosen recording, or one that has no recording."""
         if self.state == "running":
             return
         layer, viewer = self.image.value, self.viewer

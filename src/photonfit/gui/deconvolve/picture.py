@@ -45,7 +45,7 @@ class Kernel:
 
 
 class PsfPicture(QWidget):
-    """`plan` reads the inputs, and returns what a worker calls to make the kernel."""
+    """Shows the PSF. `plan` reads the inputs, and returns what a worker calls to make it."""
 
     def __init__(self, plan: Callable[[], Callable[[], Kernel]]) -> None:
         super().__init__()
@@ -65,7 +65,7 @@ class PsfPicture(QWidget):
         self._timer.timeout.connect(self._poll)
 
     def refresh(self) -> None:
-        """The inputs have changed."""
+        """Make the PSF again, once the inputs have stopped changing."""
         self._stale = True
         self._show(None, "")
         self._timer.start(_PAUSE_MS)
@@ -98,7 +98,7 @@ class PsfPicture(QWidget):
 
 
 def _projection(kernel: Kernel, upright: str) -> QPixmap:
-    """In true proportions. The square root lets the faint rings and cones show."""
+    """Project a PSF in true proportions. The square root lets faint rings and cones show."""
     hidden = tuple(axis for axis, name in enumerate(kernel.axes) if name not in (upright, "X"))
     plane = kernel.values.max(axis=hidden)
     grey = np.ascontiguousarray(255 * np.sqrt(plane / plane.max()), np.uint8)

@@ -110,7 +110,7 @@ class PsfChooser:
         )
 
     def _candidates(self) -> list[Layer]:
-        """The likeliest first."""
+        """The layers that may hold a PSF, the likeliest first."""
         own = channel_layers(self._viewer, self._image.value) if self._image.value else []
         others = [x for x in self._image.choices if x not in own and not is_result(x)]
         return sorted(others, key=lambda layer: not is_psf(layer))

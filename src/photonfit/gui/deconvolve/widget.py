@@ -135,7 +135,7 @@ class DeconvolveWidget(ImageTool):
             shapes: list[tuple[int, ...]] = [()]
 
             def note(state: Progress) -> None:
-                """The panel sees only some reports, and the curve needs them all."""
+                """Record every report for the curve, since the panel sees only some."""
                 if state.values:
                     curve = curves[_RESULT if state.stage == "deconvolving" else _SEARCH]
                     if state.values["iteration"] == 0:
@@ -198,7 +198,7 @@ class DeconvolveWidget(ImageTool):
         self.penalty.enabled = self.model.value == "poisson"
 
     def _with_voxel(self, source: Source) -> Source:
-        """The typed size, else the layer's. A scale without a unit is usually in µm."""
+        """Set the voxel size: the typed one, else the layer's, taken as µm if it has no unit."""
         sizes = dict(source.attrs.get("pixel_size") or {})
         if words := self.voxel.value.replace("×", " ").split():
             typed = [self.voxel.number(word) or 0.0 for word in words]
@@ -219,7 +219,7 @@ class DeconvolveWidget(ImageTool):
         self.picture.refresh()
 
     def _kernel(self) -> Callable[[], Kernel]:
-        """That of the first channel, as the iteration will use it."""
+        """Plan the PSF of the first channel, as the iteration will use it."""
         channel, flat = channels_of(self.sources())[0], self.planes.value
         make_psf, image = self.psf.read(channel, flat), channel.part.data
 
@@ -230,7 +230,7 @@ class DeconvolveWidget(ImageTool):
         return make
 
     def _preview(self, source: Source, volume: Array) -> None:
-        """The volume under way shows at every time point and channel."""
+        """Show the volume under way, at every time point and channel."""
         spatial = [axis for axis, name in enumerate(source.axes) if name in ("Z", "Y", "X", None)]
         blurred = spatial[-volume.ndim :]
         if self._previewed is not None and self._previewed.data.shape == volume.shape:

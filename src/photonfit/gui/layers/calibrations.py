@@ -56,7 +56,7 @@ class LayerFit:
 
     @classmethod
     def find(cls, viewer: Viewer, fit: Calibration) -> "LayerFit | None":
-        """From the layers that are in the viewer now; None if too few of them are left."""
+        """Find a calibration's layer in the viewer; None if too few of its layers are left."""
         if not (ours := layers_of(viewer, fit)):
             return None
         fixed, label = ours[0].metadata[KEY].fixed, ours[0].metadata["label"]
@@ -152,7 +152,10 @@ def explained_variance(fit: Calibration, stack: Array) -> float:
 
 
 def find_recording(viewer: Viewer, fit: Calibration) -> LayerFit | None:
-    """A camera gives many recordings one shape, and software one name, so the pixels decide."""
+    """Find the open recording that a calibration was made from.
+
+    A camera gives many recordings one shape, and software one name, so the pixels decide.
+    """
     wanted, found = (fit.source.name or "").split(", ")[0], []
     for layer in viewer.layers:
         if not isinstance(layer, Image) or history_of(layer):
@@ -183,7 +186,7 @@ def attach_to_recordings(viewer: Viewer) -> None:
 
 
 def describe(fitted: LayerFit, extras: Collection[str]) -> list[dict[str, Any]]:
-    """The arguments of `layer_data` for each layer, from the bottom up. Fit for a worker."""
+    """The arguments of `layer_data` for each layer, from the bottom up. Safe on a worker."""
     fit = fitted.fit
     seconds, per_time = (fit.frame_interval, "1/s") if fit.frame_interval else (1.0, "1/frame")
     metadata = {"calibration": fit, "fixed": dict(fitted.fixed), "label": fitted.label}

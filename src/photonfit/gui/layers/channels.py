@@ -37,7 +37,7 @@ class Channel:
 
     @property
     def label(self) -> str:
-        """Such as "position 2, channel GFP"; empty if there is no other."""
+        """Its place in words, such as "position 2, channel GFP"; empty if there is no other."""
         split = self.count > 1 and "C" not in self.part.place
         return ", ".join(filter(None, [self.part.label, f"channel {self.name}" * split]))
 
@@ -75,7 +75,10 @@ def joined(sources: Sequence[Source], fixed: Mapping[int, int]) -> Any:
 def each_channel(
     channels: Sequence[Channel], work: Callable[[Channel, Job], Result], job: Job
 ) -> tuple[list[Result], list[str]]:
-    """The results, and why any channel has none. An empty channel must not cost the others."""
+    """Run `work` on each channel, and return the results and why any channel has none.
+
+    An empty channel must not cost the others.
+    """
     results, errors = [], []
     for number, channel in enumerate(channels):
         try:
@@ -104,7 +107,10 @@ def channel_layers(viewer: Viewer, layer: Layer) -> list[Layer]:
 
 
 def _split_from_one(viewer: Viewer, raw: Layer) -> list[Layer]:
-    """napari does not record a split, but makes every channel after the first additive."""
+    """Find the layers that were split from one image with this one.
+
+    napari does not record a split, but makes every channel after the first additive.
+    """
 
     def kind(layer: Layer) -> tuple[object, ...]:
         place = (*layer.data.shape, *layer.scale, *layer.translate)

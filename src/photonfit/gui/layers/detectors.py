@@ -23,7 +23,7 @@ SHARED_DETECTOR = "One detector was used for all channels, which may well differ
 
 @dataclass(frozen=True, eq=False)
 class Chosen:
-    """The detector of one channel. Fit for a worker."""
+    """The detector of one channel. A worker may use it."""
 
     fit: Calibration | Noise | Detector | str | None
     """None stands for photon counts. It is "auto" until `measured` is called."""
@@ -38,7 +38,7 @@ class Chosen:
 
     @classmethod
     def from_file(cls, fit: Calibration | Detector, channel: Channel, may_be_own: bool) -> "Chosen":
-        """A saved calibration brings its rates only if it describes these pixels."""
+        """Take a saved detector or calibration, with its rates only if they are of these pixels."""
         stack = channel.part.data.data
         is_own = may_be_own and isinstance(fit, Calibration) and fit.shape == stack.shape
         return cls(
@@ -46,7 +46,7 @@ class Chosen:
         )
 
     def measured(self, *, needs_gain: bool = True) -> "Chosen":
-        """With the recording's own noise in place of "auto"."""
+        """Measure the recording's own noise in place of "auto"."""
         if self.fit != AUTO:
             if needs_gain:
                 require_gain(self.fit)
@@ -60,13 +60,13 @@ class Chosen:
 
     @property
     def for_correction(self) -> Calibration | Noise | Detector | str | None:
-        """Other pixels' rates are of no use."""
+        """What corrects the bleaching: only the detector, if the rates are of other pixels."""
         is_foreign = isinstance(self.fit, Calibration) and not self.has_rates
         return as_detector(self.fit) if is_foreign else self.fit
 
     @property
     def passed_on(self) -> "Chosen | None":
-        """For a result in the same units."""
+        """The detector of a result in the same units; None if its gain is not known."""
         unknown = self.stand_in or is_undetermined(self.fit) or self.fit in (None, AUTO)
         return None if unknown else replace(self, raw=None, shared=False)
 
@@ -82,7 +82,7 @@ class Chosen:
 
     @property
     def method(self) -> str:
-        """For a methods section."""
+        """The detector in words, for a methods section."""
         if isinstance(self.fit, Calibration):
             return paragraph(self.fit)
         if self.fit is None:
@@ -94,7 +94,7 @@ class Chosen:
 
 
 def calibration_for(viewer: Viewer, channel: Channel) -> Chosen | None:
-    """That of this channel of this recording: of the same position and planes, if there is one."""
+    """Find a channel's own calibration: of the same position and planes, if there is one."""
     source, found = channel.source, []
     if RESCALED & set(source.steps):
         return None

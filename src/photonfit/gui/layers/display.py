@@ -40,7 +40,10 @@ def showing_only(viewer: Viewer, layers: Collection[Layer], side_by_side: bool) 
 
 
 def show_colorbar(layer: Layer) -> None:
-    """napari's own size would cover much of a laptop's canvas. The name holds the unit."""
+    """Give a layer a small colour bar, and show its name, which holds the unit.
+
+    napari's own size would cover much of a laptop's canvas.
+    """
     bar = layer.colorbar
     bar.size, bar.font_size, bar.position = (8, 90), _TEXT_SIZE, "bottom_right"
     layer.events.visible.connect(_follow_visibility)
@@ -48,7 +51,7 @@ def show_colorbar(layer: Layer) -> None:
 
 
 def label_colours(colours: Sequence[str]) -> CyclicLabelColormap:
-    """For the labels from 1 up. For a dict of colours napari would compile for over a second."""
+    """Colour the labels from 1 up. For a dict, napari would compile for over a second."""
     return CyclicLabelColormap(colors=["transparent", *colours])
 
 
@@ -58,7 +61,7 @@ def drawn_layers(viewer: Viewer) -> list[Layer]:
 
 
 def keep_drawn_on_top(viewer: Viewer) -> None:
-    """An image that was added would cover them."""
+    """Move the user's drawn layers above the images, which would cover them."""
     drawn, layers = drawn_layers(viewer), viewer.layers
     if drawn != list(layers[len(layers) - len(drawn) :]):
         selected = set(layers.selection)
@@ -67,7 +70,7 @@ def keep_drawn_on_top(viewer: Viewer) -> None:
 
 
 def leave_grid(viewer: Viewer, image: Layer) -> None:
-    """Side by side, regions would get a cell of their own and not lie on the image."""
+    """Show an image alone. Side by side, regions would get a cell of their own."""
     if viewer.canvas.grid.enabled:
         show_only(viewer, channel_layers(viewer, image))
 
@@ -89,7 +92,10 @@ def _follow_visibility(event: Any) -> None:
 
 
 def _label(layer: Layer) -> None:
-    """napari draws up the bars of hidden layers too, whenever the canvas changes."""
+    """Show a layer's colour bar and name only while it is visible.
+
+    napari draws up the bars of hidden layers too, whenever the canvas changes.
+    """
     layer.colorbar.visible = layer.visible
     _show_name(layer, layer.visible)
 

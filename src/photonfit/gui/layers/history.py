@@ -15,7 +15,7 @@ IDENTITY = "photonfit_layer"
 
 @dataclass(frozen=True)
 class History:
-    """Layers are named by their `identity`, so that they may be renamed or removed."""
+    """Where a result came from. It knows layers by `identity`, so they may be renamed or go."""
 
     source: Hashable
     recording: Hashable
@@ -37,7 +37,7 @@ def identity(layer: Layer) -> Hashable:
 
 
 def history_of(layer: Layer | None) -> History | None:
-    """None for a layer that is no result."""
+    """A layer's `History`; None for a layer that is no result."""
     found = None if layer is None else layer.metadata.get(KEY)
     return found if isinstance(found, History) else None
 
@@ -64,7 +64,7 @@ def raw_of(viewer: Viewer, layer: Layer) -> Layer | None:
 
 
 def latest_with(viewer: Viewer, layer: Layer, steps: Collection[str]) -> Layer | None:
-    """The layer, or its nearest forebear, that has been through none but these steps."""
+    """The layer, or its nearest ancestor, that has been through none but these steps."""
     allowed = {CALIBRATED, *steps}
     while (history := history_of(layer)) and not set(layer.metadata["steps"]) <= allowed:
         layer = _known_as(viewer, history.source) or _known_as(viewer, history.recording)

@@ -53,7 +53,7 @@ def mask_reader(layer: Layer, source: Source, ignored: Collection[int]) -> Calla
 
 @dataclass(frozen=True, eq=False)
 class PlacedLabels:
-    """A Labels layer, and where the pixels of an image lie in it. Fit for a worker."""
+    """A Labels layer, and where the pixels of an image lie in it. A worker may use it."""
 
     labels: Array
     along: Mapping[int, int]
@@ -66,7 +66,7 @@ class PlacedLabels:
 
     @classmethod
     def of(cls, layer: Layer, source: Source, frame: Sequence[int]) -> "PlacedLabels":
-        """`frame` are the axes of one frame of the image."""
+        """Lay a Labels layer over an image, of which one frame has the axes `frame`."""
         labels = as_array(layer.data[0] if layer.multiscale else layer.data, f"layer {layer.name}")
         shape, every = source.data.shape, range(source.data.ndim)
         one_channel = [axis for axis in every if axis not in source.separate]
@@ -110,7 +110,7 @@ class PlacedLabels:
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """One shape, in the indices of an image. Fit for a worker."""
+    """One shape, in the indices of an image. A worker may use it."""
 
     points: Floats
     kind: str

@@ -63,7 +63,7 @@ def summed_layer(histograms: LayerData) -> LayerData:
 
 
 def _images(paths: list[Path]) -> list[Any]:
-    """A file whose images differ gives its first, or is refused. They are then read one by one."""
+    """Read all the images of a file: as one if they are alike, else one by one."""
     try:
         whole = io.read(paths)
     except InputError:

@@ -111,8 +111,11 @@ def limits(data: Array, low: float = 0.1, high: float = 99.9) -> tuple[float, fl
 def _place(
     source: Source, data: Array, without: Collection[int], fixed: Mapping[int, int]
 ) -> tuple[Array, dict[str, Any]]:
-    """napari lines layers up by their last axes, so only leading axes can really be dropped. Any
-    other comes back as a view that repeats the data and takes no memory."""
+    """Give data the axes and the geometry that lay it over its source.
+
+    napari lines layers up by their last axes, so only leading axes can really be dropped. Any other
+    comes back as a view that repeats the data and takes no memory.
+    """
     layer, shape = source.layer, source.data.shape
     own = CompositeAffine(layer.scale, layer.translate, rotate=layer.rotate, shear=layer.shear)
     mixes = (own.linear_matrix != 0) | (layer.affine.linear_matrix != 0)

@@ -96,11 +96,11 @@ class Source:
         return [step for step in self.attrs.get("steps", ()) if step != CALIBRATED]
 
     def length(self, name: str) -> int:
-        """Of the axis with this name; one if there is none."""
+        """The length of the axis with this name; one if there is none."""
         return 1 if (axis := self.axis(name)) is None else int(self.data.shape[axis])
 
     def with_all_names(self) -> "Source":
-        """Axes without a name are the image plane, from the last, and then T, Z, C and P."""
+        """Name the nameless axes: the image plane from the last, and then T, Z, C and P."""
         names, shape = list(self.axes), self.data.shape
         for letters, order in (("XY", -1), ("TZCP", 1)):
             for axis in sorted(range(len(names)), key=lambda a: (shape[a] == 1, order * a)):
@@ -108,7 +108,7 @@ class Source:
         return replace(self, axes=tuple(names))
 
     def as_series(self) -> "Source":
-        """With all names, of which one must be T."""
+        """Name all axes, and refuse a layer that has no time axis."""
         if (named := self.with_all_names()).length("T") < 2:
             raise InputError(f"The layer {self.name} has no time axis. Choose a time series.")
         return named
@@ -165,12 +165,12 @@ def calibrated(axes: Sequence[str], attrs: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def unwrapped(viewer: Viewer) -> Viewer:
-    """napari hands plugins a proxy, whose layers are not identical to those in its events."""
+    """Take a viewer out of napari's proxy, whose layers are not those in its events."""
     return getattr(viewer, "__wrapped__", viewer)
 
 
 def _header(layer: Layer, volume: bool) -> _Header:
-    """napari's own readers drop axis names and units, so the file is asked again."""
+    """Read the axes and scales from a layer's file, since napari's own readers drop them."""
     known = _headers.setdefault(layer, {})
     if volume not in known:
         known[volume] = ((), {})

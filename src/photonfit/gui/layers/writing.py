@@ -16,7 +16,7 @@ from photonfit.inputs import is_lazy
 
 
 def write_layers(path: str, layers: Sequence[tuple[Any, dict[str, Any], str]]) -> list[str]:
-    """File > Save Selected Layers. napari has asked about a file that exists."""
+    """Write layers for File > Save Selected Layers. napari has asked about replacing."""
     viewer = napari.current_viewer()
     # napari hands over no layer, and only the layer knows the file that names its axes.
     known = {id(layer.data): layer for layer in (viewer.layers if viewer else ())}

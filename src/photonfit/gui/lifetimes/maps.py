@@ -56,14 +56,17 @@ class Run:
         return regions.of_pixel(self.fit, index, counts)
 
     def region(self, point: Sequence[int], mask: Bools, job: Job) -> regions.Decay:
-        """In the plane nearest to `point`."""
+        """Fit the decay summed over a mask, in the plane nearest to `point`."""
         shape = self.source.data.shape
         plane = tuple(min(max(point[axis], 0), shape[axis] - 1) for axis in self.axes[:-2])
         return regions.of_region(self.fit, *regions.summed(self.counts[plane], mask, job))
 
 
 def show_maps(viewer: Viewer, run: Run) -> Iterator[Layer]:
-    """The lifetime's colours multiply the intensity, so they keep their values and colour bar."""
+    """Add the intensity and the lifetime as layers.
+
+    The lifetime's colours multiply the intensity, so they keep their values and colour bar.
+    """
     fit, add = run.fit, _adder(viewer, run)
     brightest = limits(fit.intensity, high=99.0)[1]
     yield add(

@@ -222,7 +222,7 @@ class LifetimesWidget(ToolWidget):
         }
 
     def _response(self, channel: int | None) -> Callable[[], Any]:
-        """A function for the worker, since reading or summing a response may take a while."""
+        """Make a function that gives the response, for the worker, as that may take a while."""
         kind = self.response.value
         if kind == LAYER:
             recording = self.response_layer.source().named()
@@ -242,7 +242,7 @@ class LifetimesWidget(ToolWidget):
         return arrival_axis(source.axes, source.data.shape, source.data) if source else None
 
     def _follow_layer(self) -> None:
-        """Typed times belong to the layer they were typed for, unless the new one has none."""
+        """Offer the new layer's axes and times. Typed times stay only if it has none."""
         self.axis.reset_choices(keep=False)
         attrs = source.attrs if (source := self.image.peek()) else {}
         for field, key, unknown in (

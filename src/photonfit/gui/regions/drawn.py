@@ -29,7 +29,7 @@ class Drawn:
     doubts: Sequence[str] = ()
 
     def labels(self, source: Source) -> object:
-        """As `measure_regions` takes them."""
+        """The regions as `measure_regions` takes them."""
         import xarray
 
         if self.changing is None:
@@ -70,7 +70,10 @@ class Drawn:
 
 
 def region_reader(layer: Layer, source: Source, fixed: Mapping[int, int]) -> Callable[[], Drawn]:
-    """A function for the worker. What is drawn in one channel holds for all of them."""
+    """Make a function that reads the regions, for the worker.
+
+    What is drawn in one channel holds for all of them.
+    """
     frame = [a for a, name in enumerate(source.axes) if name not in ("T", "C") and a not in fixed]
     # A shape that is drawn at another position is not of this specimen.
     held = {a: i for a, i in fixed.items() if source.axes[a] == "P" and source.data.shape[a] > 1}

@@ -18,7 +18,7 @@ _NO_EXPONENTIAL = "This trace is no exponential, so the fit only summarises it. 
 
 
 class _Model(QAbstractTableModel):
-    """Cells are worded only when they come into view."""
+    """The rows of the table. Cells are worded only when they come into view."""
 
     def __init__(self, parent: QTableView) -> None:
         super().__init__(parent)
@@ -73,12 +73,12 @@ class RegionTable(QTableView):
 
     @property
     def rows(self) -> list[Row]:
-        """In the order shown."""
+        """All rows, in the order shown."""
         return self._model.rows
 
     @property
     def selected(self) -> list[Row]:
-        """In the order shown."""
+        """The selected rows, in the order shown."""
         parts: Any = self.selectionModel().selection()
         spans = (range(part.top(), part.bottom() + 1) for part in parts)
         return [self.rows[i] for i in sorted({i for span in spans for i in span})]
@@ -96,7 +96,7 @@ class RegionTable(QTableView):
         self.setFixedHeight(around + _ROW_HEIGHT * min(len(summary), _MOST_ROWS))
 
     def select(self, labels: Collection[object]) -> None:
-        """The rows of these regions, in every channel."""
+        """Select the rows of these regions, in every channel."""
         self._select([i for i, row in enumerate(self.rows) if row["label"] in labels])
 
     def _select(self, rows: list[int]) -> None:

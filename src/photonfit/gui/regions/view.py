@@ -44,7 +44,7 @@ class Measured:
 
 
 class RegionsView(QWidget):
-    """Hidden until it has regions to show. Files are written through `tool`."""
+    """Shows the regions, and is hidden without any. Files are written through `tool`."""
 
     def __init__(self, tool: ToolWidget) -> None:
         super().__init__()
@@ -83,7 +83,7 @@ class RegionsView(QWidget):
         self.table.select([self.table.rows[0]["label"]])
 
     def clear(self) -> None:
-        """Numbers of an earlier run must not pass for those of the present settings."""
+        """Take the result away, so that it does not pass for that of the present settings."""
         viewer, measured, self.measured = self._tool.viewer, self.measured, None
         if measured and (old := find_result(viewer, measured.source.layer, _OUTLINES)) is not None:
             viewer.layers.remove(old)
@@ -108,7 +108,7 @@ class RegionsView(QWidget):
             self._tool.start(lambda: writing(path, work, traces))
 
     def _is_drawing(self, layer: Layer) -> bool:
-        """A click with a brush or a shape tool is an edit, whose label must stay as it is."""
+        """Whether a brush or a shape tool is in hand, so that a click is an edit."""
         is_active = self._tool.viewer.layers.selection.active is layer
         return is_active and layer.mode not in ("pan_zoom", "pick", "select")
 
@@ -127,7 +127,7 @@ class RegionsView(QWidget):
             self._outline(measured, {row["label"]: number for number, row in plotted[::-1]})
 
     def _outline(self, measured: Measured, numbers: Mapping[Label, int]) -> None:
-        """napari marks a selected label nowhere on the canvas, so a layer of ours does."""
+        """Outline the selected regions in a layer, since napari marks no selected label."""
         viewer, source, drawn = self._tool.viewer, measured.source, measured.drawn
         image, axes = drawn.image(numbers), list(drawn.frame)
         if drawn.changing is not None:

@@ -163,7 +163,7 @@ class RegionsWidget(ToolWidget):
         return fits, list(dict.fromkeys(doubts))
 
     def _follow_layers(self) -> None:
-        """A table must not pass for that of another recording."""
+        """Clear a table that would now pass for that of another recording."""
         raws = [raw_of(self.viewer, layer) for layer in self.recording.layers()]
         if self.view.measured is not None and self.view.measured.source.layer not in raws:
             self.view.clear()

@@ -16,7 +16,7 @@ def is_zarr(path: Path) -> bool:
 
 
 def axis_letters(names: Sequence[object]) -> str:
-    """One for each name. Unless others are the rows and columns, nameless last axes are."""
+    """Give each axis a letter. If none is named Y or X, the last two nameless ones are."""
     axes = "".join(letter(name or "") or UNNAMED for name in names)
     if not {"Y", "X"} & set(axes) and axes.endswith(UNNAMED * min(len(axes), 2)):
         return axes[:-2] + "YX"[-len(axes) :]
@@ -24,7 +24,7 @@ def axis_letters(names: Sequence[object]) -> str:
 
 
 def unless_placeholder(scales: Mapping[str, float | None]) -> dict[str, float | None]:
-    """None of them if all are exactly 1, which is what programs write when they know no scale."""
+    """Drop the scales if all are exactly 1, which programs write when they know none."""
     return {} if all(scale == 1 for scale in scales.values()) else dict(scales)
 
 

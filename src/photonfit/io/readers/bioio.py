@@ -47,7 +47,7 @@ def open_bioio(path: Path, series: int | None) -> Stored | None:
 
 @dataclass(frozen=True)
 class _Blocks:
-    """Opens the file anew, since a plugin's own dask array may hold it open."""
+    """Reads blocks of a scene. It opens the file anew, as a plugin's dask array may hold it."""
 
     path: Path
     scene: int
@@ -59,5 +59,5 @@ class _Blocks:
 
 
 def _image(path: Path) -> Any:
-    """Tiles stay apart, because stitching fills the gaps between them with zeros."""
+    """Open a file with its tiles apart, because stitching fills the gaps with zeros."""
     return importlib.import_module("bioio").BioImage(path.absolute(), reconstruct_mosaic=False)

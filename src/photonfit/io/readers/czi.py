@@ -130,7 +130,10 @@ def _bounds(tiles: Sequence[Tile]) -> _Box:
 
 
 def _ranges(tiles: Sequence[Tile]) -> dict[str, range]:
-    """Of each dimension but the scenes. A part of a recording need not start at 0."""
+    """The indices along each dimension but the scenes.
+
+    A part of a recording need not start at 0.
+    """
     names = "TZC" + "".join(name for name in "RIHVB" if name in tiles[0].place)
     used = {name: {tile.place.get(name, 0) for tile in tiles} for name in names}
     return {name: range(min(indices), max(indices) + 1) for name, indices in used.items()}
@@ -167,7 +170,7 @@ def _times(
     span: range,
     frames: int,
 ) -> list[float]:
-    """From the list of time stamps, or else from the tiles, whose clock may be coarser."""
+    """Take the times from the list of stamps, or else from the tiles' coarser clock."""
     listed = np.trim_zeros(segments.time_stamps(), "b")
     if len(listed) in (frames, len(span)) and (np.diff(listed) > 0).all():
         return list(listed[:frames])

@@ -54,7 +54,7 @@ class Segments:
         self._read(metadata, 0, 0)
 
     def tiles(self) -> list[Tile]:
-        """All that the directory lists."""
+        """Read every tile that the directory lists."""
         if (count := self._count(self._directory)) > MAX_PLANES:
             raise InputError(
                 f"{self._path} claims {count:,} planes, past the limit of {MAX_PLANES:,}. "
@@ -67,7 +67,7 @@ class Segments:
         return tiles
 
     def taken(self, tile: Tile) -> float:
-        """In seconds; NaN if the tile does not say."""
+        """Read when a tile was taken, in seconds; NaN if it does not say."""
         head = self._read(tile.position, 0, 16 + _ENTRY.size)
         dimensions = _ENTRY.unpack_from(head, 16)[-1]
         start = max(len(head) + dimensions * _DIMENSION.size, _CONTENT)

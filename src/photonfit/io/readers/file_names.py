@@ -89,7 +89,7 @@ class Count:
 
     @property
     def indices(self) -> NDArray[np.int64]:
-        """Of each file along the axis, with a gap for a missing one where that is plain."""
+        """Each file's index along the axis, with a gap for a missing file where that is plain."""
         levels, ranks = np.unique(self.values, return_inverse=True)
         steps = (self.values - levels[0]) // np.gcd.reduce(np.diff(levels))
         regular = len(levels) >= _LEAST_FILL * (steps.max() + 1)
@@ -104,7 +104,7 @@ class Count:
 
 
 def parse(files: Sequence[Path]) -> list[Name]:
-    """In natural order."""
+    """Take the files' names apart, and sort them in natural order."""
     stems = [_stem(file) for file in files]
     waves = _waves(stems)
     found = _dyes(stems) if len({w[1] for w in waves if w}) < 2 else None
@@ -143,12 +143,12 @@ def counts(family: Sequence[Name]) -> list[Count]:
 
 
 def _stem(file: Path) -> str:
-    """An extension that is a number is a counter."""
+    """The name without its extension, unless that is a number and so a counter."""
     return file.name if file.suffix[1:].isdigit() else re.sub(r"(?i)\.ome$", "", file.stem)
 
 
 def _values(digits: Sequence[str]) -> NDArray[np.int64]:
-    """A time of day, HHMMSS, runs on through midnight."""
+    """Read digits as numbers, and times of day (HHMMSS) as seconds that run on past midnight."""
     values = np.array([int(text[-_MOST_DIGITS:]) for text in digits], np.int64)
     hours, minutes, seconds = values // 10000, values // 100 % 100, values % 100
     if {len(text) for text in digits} != {6} or hours.max() > 23 or (minutes > 59).any():
@@ -161,7 +161,7 @@ def _values(digits: Sequence[str]) -> NDArray[np.int64]:
 
 
 def _waves(stems: Sequence[str]) -> list[re.Match[str] | None]:
-    """By the first form that gives each wavelength one name."""
+    """Find MetaMorph's wavelength in each name, by the first form that gives each one name."""
     marked = sum(bool(_WAVES[-1].search(stem)) for stem in stems)
     for form in _WAVES:
         found = [form.search(stem) for stem in stems]
@@ -172,7 +172,10 @@ def _waves(stems: Sequence[str]) -> list[re.Match[str] | None]:
 
 
 def _dyes(stems: Sequence[str]) -> list[re.Match[str] | None] | None:
-    """Where the names differ in one word that, in one of them at least, is a dye or a colour."""
+    """Find the channel in each name; None if the names have none.
+
+    It is the one word in which they differ, if in one of them at least that is a dye or a colour.
+    """
     for stem in {_NUMBER.sub("0", stem): stem for stem in stems}.values():
         for dye in _DYE.finditer(stem):
             before, after = (

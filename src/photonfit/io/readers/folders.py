@@ -193,7 +193,7 @@ def _consecutive(parts: Sequence[Stored], count: Count, letters: str | None) -> 
 
 
 def _on_grid(family: list[Name], parts: dict[Path, Stored], numbers: list[Count]) -> Stored:
-    """Each counter is an axis, and so is the channel."""
+    """Stack the files, with an axis for each counter and one for the channel."""
     channels = sorted({(name.wave, name.channel or "") for name in family})
     axes, columns = "".join(count.axis for count in numbers), [c.indices for c in numbers]
     model = next(iter(parts.values()))
@@ -259,7 +259,10 @@ def _peek(path: Path, series: int | None) -> Stored | None:
 
 
 def _separate(names: Sequence[Name], others: Sequence[Path], series: int | None) -> InputError:
-    """The refusal of a folder. Numbered single frames are not each a recording."""
+    """Make the error for a folder of several recordings.
+
+    Numbered single frames are not each a recording.
+    """
     files, numbered = [name.path for name in names], {name.path for name in names if name.digits}
     listed, covered, frames = [], set[Path](), 0
     for file in [*files, *others]:

@@ -66,7 +66,7 @@ def from_held_planes(
 
 
 def stamps_by_time_point(stamps: Floats, axis: int, frames: int) -> list[float]:
-    """One a time point, from one a plane with NaN where there is none.
+    """Pick a stamp for each time point, from one for each plane with NaN where there is none.
 
     They are those of one plane of the stack, since each is taken at its own moment.
     """

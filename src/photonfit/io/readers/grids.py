@@ -51,7 +51,7 @@ class Grid:
         return replace(self, items=items.astype(np.int32))
 
     def names(self, channels: Sequence[Any]) -> tuple[str, ...]:
-        """Those of the planned channels that were recorded."""
+        """The names of those planned channels that were recorded."""
         kept = self.indices.get("C", np.zeros(1, int))
         return tuple(str(channels[c] or "") for c in kept) if kept.max() < len(channels) else ()
 
@@ -74,7 +74,7 @@ class Grid:
 
 
 def same_pace(durations: Sequence[float | None]) -> bool:
-    """Whether those that are known agree."""
+    """Whether the durations that are known agree."""
     known = [value for value in durations if value and value > 0]
     return not known or math.isclose(min(known), max(known), rel_tol=_SAME_PACE)
 
@@ -123,7 +123,10 @@ def _rows(items: NDArray[np.int32], axes: str, axis: str) -> NDArray[np.int32]:
 
 
 def _whole_frames(present: NDArray[np.bool_]) -> int:
-    """A place that is empty at all times, as in a channel without a z-stack, is not waited for."""
+    """Count the time points up to the last whole one.
+
+    A place that is empty at all times, as in a channel without a z-stack, is not waited for.
+    """
     whole = np.flatnonzero((present == present.any(0)).all(1))
     frames = int(whole[-1]) + 1 if len(whole) else 0
     return frames if present[:frames].sum() >= _KEPT_BY_A_STOP * present.sum() else len(present)

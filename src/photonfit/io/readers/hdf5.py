@@ -37,7 +37,7 @@ def open_hdf5(path: Path, series: int | None) -> Stored:
 
 
 def _datasets(file: Any) -> list[Any]:
-    """`visititems` follows no link out of the file."""
+    """List the arrays that may be images. `visititems` follows no link out of the file."""
     found = []
 
     def visit(name: str, item: Any) -> None:
@@ -68,7 +68,7 @@ def _stored(path: Path, dataset: Any) -> Stored:
 
 
 def _labels(dataset: Any) -> list[str]:
-    """ilastik's, or else HDF5's own, or the names of the attached scales, as in netCDF."""
+    """Read the axes' names: ilastik's, else HDF5's own, else those of netCDF's scales."""
     with suppress(KeyError, TypeError, ValueError):
         keys = [axis["key"] for axis in json.loads(text(dataset.attrs["axistags"]))["axes"]]
         if len(keys) == dataset.ndim:
@@ -82,7 +82,10 @@ def _labels(dataset: Any) -> list[str]:
 
 
 def _pixel_size(dataset: Any, axes: str) -> dict[str, float | None]:
-    """Fiji's element_size_um is Z, Y, X whatever the axes; other tools give one for each axis."""
+    """Read the pixel size from element_size_um.
+
+    Fiji's is Z, Y, X whatever the axes; other tools give one for each axis.
+    """
     sizes = dataset.attrs.get("element_size_um", dataset.file.attrs.get("element_size_um", ()))
     count = len(sizes) if getattr(sizes, "ndim", 0) == 1 else 0
     names = {2: "YX", 3: "ZYX"}.get(count, axes if count == len(axes) else "")
@@ -91,7 +94,7 @@ def _pixel_size(dataset: Any, axes: str) -> dict[str, float | None]:
 
 
 def _times(dataset: Any, axis: int) -> list[float]:
-    """From a scale that is attached to the time axis and states its unit."""
+    """Read the seconds from a scale that is attached to the time axis and states its unit."""
     for scale in dataset.dims[axis].values():
         unit = text(scale.attrs.get("units", scale.attrs.get("unit", ""))).partition(" since")[0]
         fits = scale.shape == (dataset.shape[axis],) and scale.dtype.kind in "uif"

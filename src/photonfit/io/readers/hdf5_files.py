@@ -50,7 +50,7 @@ def require_readable(path: Path, dataset: Any) -> None:
 
 
 def block(path: Path, name: str, indices: Selection) -> NDArray[Any]:
-    """These positions of a dataset."""
+    """Read these positions of a dataset."""
     box, within = spanned(indices)
     with opened(path) as file:
         return picked(file[name][box], within)

@@ -27,7 +27,7 @@ def is_imaris(file: Any) -> bool:
 
 
 def open_imaris(path: Path, file: Any, series: int | None) -> Stored:
-    """The full resolution."""
+    """Open the full resolution of an Imaris file."""
     pick_series(path, series, ["image"])
     image, level = _info(file, "Image"), member(file, _LEVEL)
     channels = _count(member(level, "TimePoint 0") or (), "Channel")

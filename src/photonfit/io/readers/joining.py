@@ -22,7 +22,7 @@ _NOTES = 5
 
 
 def read_part(path: Path, series: int | None) -> Stored:
-    """Any one file. The data of a TIFF is still `Planes`."""
+    """Open any one file. The data of a TIFF is still `Planes`."""
     with reading(path):
         if path.name.lower().endswith(COMPANIONS):
             return read_companion(path, series)
@@ -30,7 +30,7 @@ def read_part(path: Path, series: int | None) -> Stored:
 
 
 def squeezed(part: Stored) -> Stored:
-    """Without the axes of length one, other than Y and X."""
+    """Drop the axes of length one, other than Y and X."""
     kept = [(a, n) for a, n in zip(part.axes, part.data.shape, strict=True) if n > 1 or a in "YX"]
     if len(kept) == len(part.axes):
         return part
@@ -61,12 +61,12 @@ def open_files(paths: Sequence[Path], series: int | None, letters: str | None) -
 
 
 def joined_note(paths: Sequence[Path]) -> str:
-    """The sentence that says so."""
+    """The note that these files were joined."""
     return f"{len(paths)} files, {paths[0].name} to {paths[-1].name}, were joined along time."
 
 
 def joined(parts: dict[Path, Stored], letters: str | None = None) -> Stored:
-    """Squeezed parts, one after the other. A part without a time axis is one time point."""
+    """Join squeezed parts along time. A part without a time axis is one time point."""
     model = max(parts.values(), key=lambda part: len(part.axes))
     if (axis := time_axis(model, letters)) is None:
         axis, axes, rest = 0, UNNAMED + model.axes, model.data.shape
@@ -96,7 +96,7 @@ def joined(parts: dict[Path, Stored], letters: str | None = None) -> Stored:
 
 
 def stacked(grid: Grid, parts: dict[Path, Stored]) -> Stored:
-    """Squeezed parts of one shape, which are the items of a grid."""
+    """Stack squeezed parts of one shape, which are the items of a grid."""
     listed, model = list(parts.values()), next(iter(parts.values()))
     for path, part in parts.items():
         if (part.axes, part.data.shape) != (model.axes, model.data.shape):
@@ -162,7 +162,7 @@ def _timeline(
 
 
 def _merged(parts: dict[Path, Stored], model: Stored) -> Stored:
-    """The model with what all the parts share."""
+    """Check that the parts agree, and give `model` their pixel size, notes and files."""
     for path, part in parts.items():
         if part.data.dtype.newbyteorder("=") != model.data.dtype.newbyteorder("="):
             raise _unlike(path, parts, model)
@@ -178,7 +178,7 @@ def _merged(parts: dict[Path, Stored], model: Stored) -> Stored:
 
 
 def _chained(blocks: Sequence[Array], path: Path, shape: tuple[int, ...], axis: int) -> Array:
-    """Blocks along an axis. None stands for a missing one."""
+    """Concatenate blocks along an axis. None stands for a missing one."""
     import dask.array as da
 
     there = [block for block in blocks if block is not None]

@@ -141,7 +141,10 @@ def _images(path: Path) -> list[tuple[Element, Any]]:
 
 
 def _dimensions(image: Element) -> list[_Axis]:
-    """At least two, from the slowest to the fastest. Length runs from the first to the last."""
+    """List an image's axes, at least two, from the slowest to the fastest.
+
+    The header's Length runs from the first element to the last.
+    """
     found = []
     for item in image.iterfind(f"{_DESCRIPTION}/Dimensions/DimensionDescription"):
         size, name = int(item.attrib["NumberOfElements"]), _AXES.get(item.attrib["DimID"], UNNAMED)
@@ -169,7 +172,7 @@ def _type(channel: Element) -> np.dtype[Any]:
 
 
 def _stamps(image: Element) -> Floats:
-    """In seconds from the first, in the order of the planes. liffile rounds them to 1 ms."""
+    """Read the planes' stamps, in seconds from the first. liffile rounds them to 1 ms."""
     ticks = [int(word, 16) for word in image.findtext("Data/Image/TimeStampList", "").split()]
     ticks += [
         (int(item.attrib["HighInteger"]) << 32) + int(item.attrib["LowInteger"])
@@ -181,7 +184,10 @@ def _stamps(image: Element) -> Floats:
 
 
 def _by_plane(stamps: Floats, held: NDArray[np.bool_], channel_axis: int) -> Floats:
-    """There is a stamp for each plane, or one that its channels share; else none can be placed."""
+    """Give each plane its stamp.
+
+    There is a stamp for each plane, or one that its channels share; else none can be placed.
+    """
     for planes in (held, held.take([0], channel_axis)):
         if planes.sum() == len(stamps) or planes.size == len(stamps):
             placed = np.full(planes.shape, np.nan)

@@ -103,7 +103,7 @@ def _frames(path: Path, file: Any, planned: int) -> tuple[NDArray[np.intp], Floa
 
 
 def _pixel_size(volume: Any) -> dict[str, float | None]:
-    """The rows of a line scan are times."""
+    """Read the pixel size along the axes that are distances. A line scan's rows are times."""
     described = volume.axesCalibration, volume.axesCalibrated, volume.axesInterpretation
     sizes = {
         axis: micrometres(size)

@@ -37,7 +37,7 @@ def open_npy(path: Path, series: int | None) -> Stored:
 
 @dataclass(frozen=True)
 class _RawPlanes:
-    """Reads instead of mapping the file, because mapped pages count as the process's memory."""
+    """Reads planes without mapping the file, as mapped pages count as the process's memory."""
 
     path: Path
     start: int

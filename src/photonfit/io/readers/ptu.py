@@ -107,7 +107,7 @@ class _Curves:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    """With its records mapped, so that the threads that read one file share them."""
+    """Open a T3 file with its records mapped, so that the threads that read it share them."""
     with path.open("rb") as handle, library("ptufile", path).PtuFile(handle) as file:
         if not file.is_t3:
             raise InputError(

@@ -240,7 +240,7 @@ def _letters(axes: object) -> str:
 
 
 def _given(stored: Stored, path: Path, letters: str) -> str:
-    """`letters` may leave out the axes of length one."""
+    """Put the user's `letters` on the stored axes. They may leave out those of length one."""
     kept = _kept(stored)
     if len(letters) == len(kept):
         return letters

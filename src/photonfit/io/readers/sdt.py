@@ -35,7 +35,7 @@ _WIDE_OFFSETS_SINCE = 15
 
 @dataclass(frozen=True)
 class _Layout:
-    """Blocks that agree in this can stand in one array."""
+    """The shape and timing of a block. Blocks that agree in it can stand in one array."""
 
     channels: int
     rows: int
@@ -213,8 +213,11 @@ def _fields(values: Sequence[Any], dtype: np.dtype[Any]) -> dict[str, Any]:
 def _layout(
     settings: dict[str, Any], length: int, dtype: np.dtype[Any], is_image: bool
 ) -> _Layout | None:
-    """Headers hold two image sizes, of which one is left over from another mode. Rows may be
-    padded to a multiple of four pixels."""
+    """Find the shape of a block from its length; None if it holds no decays.
+
+    Headers hold two image sizes, of which one is left over from another mode. Rows may be padded to
+    a multiple of four pixels.
+    """
     bins = settings["adc_re"] % 2**16 or 2**16
     curves, rest = divmod(length, bins * dtype.itemsize)
     if rest or not curves or bins == 1:
@@ -244,7 +247,10 @@ def _stamp(settings: dict[str, Any]) -> float:
 
 
 def _time_points(blocks: list[_Block]) -> list[Sequence[_Block]]:
-    """Images that one detector took one after another are time points. All else are channels."""
+    """Group the blocks by time point.
+
+    Images that one detector took one after another are time points. All else are channels.
+    """
     runs: dict[object, list[_Block]] = {}
     for block in blocks:
         runs.setdefault(block.detector, []).append(block)
@@ -254,7 +260,10 @@ def _time_points(blocks: list[_Block]) -> list[Sequence[_Block]]:
 
 
 def _are_multiples(path: Path, blocks: Sequence[_Block]) -> bool:
-    """The increment stays in the header in modes that do not apply it. A full bin is exempt."""
+    """Whether the counts are multiples of the header's increment.
+
+    The increment stays in the header in modes that do not apply it. A full bin is exempt.
+    """
     seen, layout = 0, blocks[0].layout
     full = np.iinfo(layout.dtype).max if layout.dtype.kind == "u" else math.inf
     for block in blocks:

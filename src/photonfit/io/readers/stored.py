@@ -87,7 +87,7 @@ def agreed(sizes: Sequence[Mapping[str, float | None]]) -> tuple[dict[str, float
 
 
 def library(name: str, path: Path) -> Any:
-    """A module of the `formats` extra."""
+    """Import a module of the `formats` extra, or say how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:

@@ -57,7 +57,7 @@ def _images(node: Any, path: Path, depth: int = 0) -> list[tuple[Any, dict[str, 
 
 
 def _opened(path: Path, array: Any, ome: dict[str, Any]) -> Stored:
-    """OME-Zarr before 0.3 always has five axes."""
+    """Open one array with its axes and scales. OME-Zarr before 0.3 always has five axes."""
     multiscale = ome["multiscales"][0] if ome else {}
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     listed = multiscale.get("axes", "tczyx") if ome else names or [None] * array.ndim
@@ -99,7 +99,10 @@ def _block(array: Any, indices: Selection) -> NDArray[Any]:
 
 
 def _written(folder: Path) -> Iterator[tuple[list[int], int]]:
-    """Chunks are files named by their index, as 0.1.2, 0/1/2 or c/0/1/2."""
+    """List the index and the size of each chunk that is on disk.
+
+    Chunks are files named by their index, as 0.1.2, 0/1/2 or c/0/1/2.
+    """
     for parent, _, names in os.walk(folder):
         for name in names:
             file = f"{parent}{os.sep}{name}"
@@ -110,7 +113,7 @@ def _written(folder: Path) -> Iterator[tuple[list[int], int]]:
 
 
 def _stamps(image: Path, frames: int) -> list[float]:
-    """bioformats2raw numbers its images, and keeps their planes' times in an OME-XML file."""
+    """Read the time stamps that bioformats2raw keeps in an OME-XML file beside its images."""
     file = image.parent / "OME" / "METADATA.ome.xml"
     if not (image.name.isdecimal() and file.is_file()):
         return []
@@ -127,7 +130,7 @@ def _stamps(image: Path, frames: int) -> list[float]:
 
 
 def _positions(images: list[Stored]) -> Stored:
-    """Only the scales that all of them share."""
+    """Stack images as the axis P, with only the scales that all of them share."""
     import dask.array as da
 
     first, arrays = images[0], [image.data for image in images]

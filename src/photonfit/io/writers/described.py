@@ -14,7 +14,7 @@ from photonfit.inputs import Array
 
 @dataclass(frozen=True, eq=False)
 class Described:
-    """What is unknown is empty."""
+    """An image with its metadata. What is unknown is empty."""
 
     data: Array
     axes: str

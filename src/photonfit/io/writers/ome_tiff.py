@@ -19,7 +19,7 @@ _PAGE_BYTES, _CLASSIC_BYTES = 400, 2**32 - 2**26
 
 
 def write_ome_tiff(image: Described, path: Path, job: Job) -> None:
-    """Each position is one OME image."""
+    """Write an OME-TIFF, with one OME image for each position."""
     sizes, scales = image.sizes(_ORDER), image.pixel_size
     positions, *shape = sizes.values()
     metadata: dict[str, Any] = {"axes": "".join(sizes)[1:], "Creator": "photonfit"}

@@ -17,7 +17,7 @@ CHUNK_SIDE = 1024
 
 
 def write_ome_zarr(image: Described, path: Path, job: Job) -> None:
-    """Several positions are numbered images, as bioformats2raw lays them out."""
+    """Write an OME-Zarr. Several positions are numbered images, as with bioformats2raw."""
     import zarr
 
     sizes = image.sizes(_ORDER)

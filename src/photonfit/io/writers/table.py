@@ -32,7 +32,7 @@ def add_row(row: Row, path: Path, key: str, overwrite: bool) -> None:
 
 
 def read_rows(path: Path, key: str, overwrite: bool) -> list[Row]:
-    """Those of a table with a column `key`, also after a spreadsheet has saved it.
+    """Read the rows of a table with a column `key`, also after a spreadsheet has saved it.
 
     Any other file is refused, or with `overwrite` counts as empty.
     """
@@ -68,12 +68,13 @@ def write_table(rows: Sequence[Row], path: PathLike, *, overwrite: bool = False)
 
 
 def _value(cell: str, separator: str) -> object:
-    """A number keeps its digits, with a point, and is not mistaken for a formula."""
+    """Read a cell. A number keeps its digits, with a point, and is not taken for a formula."""
     is_number = _NUMBER.fullmatch(cell) and (separator != "," or "," not in cell)
     return Decimal(cell.replace(",", ".")) if is_number and cell[:2] != "00" else cell
 
 
 def safe_cell(value: object) -> object:
+    """Make a value safe to write: blank if it is not finite, and never a formula."""
     if isinstance(value, float) and not math.isfinite(value):
         return None
     if not isinstance(value, str):

@@ -19,7 +19,7 @@ __all__ = ["Planes", "is_tiff", "lazily", "open_tiff", "read_tiff"]
 
 
 def is_tiff(path: Path) -> bool:
-    """By its first bytes."""
+    """Whether a file is a TIFF, by its first bytes."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
@@ -44,7 +44,10 @@ def read_tiff(path: Path, series: int | None) -> Stored:
 
 
 def _dialect(file: File, series: int | None) -> Stored:
-    """A file may speak several. A stack of Micro-Manager also has OME's and ImageJ's headers."""
+    """Read a file by the first dialect that it has the marks of.
+
+    A stack of Micro-Manager also has OME's and ImageJ's headers.
+    """
     stored = (
         read_stack(file, series)
         or read_ndtiff(file, series)

@@ -34,14 +34,14 @@ class File:
         self._entry = struct.Struct(tiff.byteorder + ("HHQ8s" if tiff.is_bigtiff else "HHI4s"))
 
     def read(self, start: int, length: int) -> bytes:
-        """Bytes that must be there."""
+        """Read bytes, and refuse a file that ends before them."""
         if start + length > self.size:
             raise damaged(self.path, f"it breaks off before byte {start + length:,}")
         self.tiff.filehandle.seek(start)
         return self.tiff.filehandle.read(length)
 
     def chain(self, *, open_ended: bool = False) -> list[int]:
-        """Every page. A writer that is `open_ended` links to a page before it has one to write."""
+        """List every page. A writer that is `open_ended` links to a page before it writes it."""
         found: dict[int, None] = {}
         page = self.first.offset
         while page and not (open_ended and page == self.size):
@@ -57,7 +57,7 @@ class File:
         return list(found)
 
     def tags(self, page: int) -> Tags:
-        """Of two tags with one code, the first counts."""
+        """Read a page's tags. Of two with one code, the first counts."""
         entries = list(self._entry.iter_unpack(self._table(page)[0]))
         return {code: (kind, count, value) for code, kind, count, value in reversed(entries)}
 
@@ -67,7 +67,7 @@ class File:
         return self._value(value, count).decode(errors="replace")
 
     def page(self, page: int) -> tifffile.TiffPage:
-        """Parsed in full."""
+        """Have tifffile parse a page in full."""
         if page == self.first.offset:
             return self.first
         self.tiff.filehandle.seek(page)

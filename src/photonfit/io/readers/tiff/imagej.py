@@ -70,7 +70,7 @@ def _pixel_size(info: dict[str, Any], page: tifffile.TiffPage) -> dict[str, floa
 
 
 def _channels(info: dict[str, Any]) -> list[str]:
-    """Labels name the channels if they repeat with them."""
+    """Take the channels' names from the planes' labels, if those repeat with the channels."""
     labels, count = info.get("Labels"), info.get("channels", 1)
     if not isinstance(labels, list) or count < 2:
         return []

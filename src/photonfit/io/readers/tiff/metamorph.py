@@ -46,12 +46,15 @@ def read_stk(file: File, series: int | None) -> Stored:
 
 
 def is_metaseries(file: File) -> bool:
-    """MetaMorph 6.5 and later, MetaXpress and MetaFluor write it."""
+    """Whether a file is a MetaSeries TIFF: of MetaMorph 6.5 or later, MetaXpress or MetaFluor."""
     return file.first.description.startswith("<MetaData>") and not file.tiff.is_shaped
 
 
 def read_metaseries(file: File) -> Stored:
-    """Pages are channels by their illumination, and slices if the focus moves in even steps."""
+    """Read a MetaSeries TIFF.
+
+    Pages are channels by their illumination, and slices if the focus moves in even steps.
+    """
     chain = file.chain()
     runs, written = file.pages(chain)
     about = [dict(_PROPERTY.findall(file.text(chain[n], DESCRIPTION))) for n in written]
@@ -85,7 +88,10 @@ def _z_step(pages: list[dict[str, str]]) -> float | None:
 
 
 def _clock(page: dict[str, str]) -> float:
-    """The part after the point counts milliseconds, and may lack its leading zeros."""
+    """Read when a page was taken, in seconds.
+
+    The part after the point counts milliseconds, and may lack its leading zeros.
+    """
     whole, _, part = page.get("acquisition-time-local", "").partition(".")
     try:
         start = datetime.strptime(whole, "%Y%m%d %H:%M:%S").replace(tzinfo=UTC)

@@ -94,7 +94,7 @@ def placed(
 def described(
     stored: Stored, grid: Grid, summary: dict[str, Any], about: Callable[[int], str]
 ) -> Stored:
-    """With the scales, the stamps and the names. `about` gives the JSON of an item."""
+    """Add the scales, the stamps and the channels' names. `about` gives an item's JSON."""
     sides = [number(about(item), "PixelSizeUm|PixelSize_um") for item in grid.firsts("P")]
     sides = [(summary.get("PixelSize_um") or 0) if math.isnan(side) else side for side in sides]
     # Without a calibration, Micro-Manager writes 0 or 1.
@@ -218,7 +218,10 @@ def _ndtiff_places(keys: Sequence[dict[str, Any]]) -> tuple[str, NDArray[Any], l
 
 
 def _one_at_a_time(stack: ExitStack) -> Callable[[Path], File]:
-    """A set may have more files than a process may hold open."""
+    """Make a function that opens a file and closes the one before.
+
+    A set may have more files than a process may hold open.
+    """
 
     @lru_cache(1)
     def part_at(path: Path) -> File:
@@ -256,7 +259,10 @@ def _siblings(path: Path, summary: dict[str, Any], planes: int) -> list[Path]:
 
 
 def _index(file: File) -> NDArray[np.int64]:
-    """A row a page. After a crash there is no index, but each page still says where it belongs."""
+    """Read a stack's index, which has a row a page.
+
+    After a crash there is none, but each page still says where it belongs.
+    """
     order = file.tiff.byteorder
     (start,) = struct.unpack(order + "I", file.read(12, 4))
     mark, count = struct.unpack(order + "II", file.read(start, 8))

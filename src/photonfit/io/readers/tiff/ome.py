@@ -78,7 +78,7 @@ def _description(path: Path) -> Element:
 
 
 def _beside(path: Path, name: str) -> Path:
-    """A name in the XML may still have the folders of the computer that wrote it."""
+    """Find the file that the XML names, which may be with the folders of another computer."""
     named = path.parent / name
     return named if named.is_file() else path.parent / PureWindowsPath(name).name
 
@@ -141,7 +141,10 @@ def _read_set(
 def _spans(
     images: Sequence[Image], path: Path, known: dict[str | None, Path]
 ) -> dict[Path, list[_Span]]:
-    """By file. A file is known by its UUID, so that it may be renamed, or else by its name."""
+    """List the spans of pages in each file.
+
+    A file is known by its UUID, so that it may be renamed, or else by its name.
+    """
     spans, named = defaultdict(list), dict[str, Path]()
     for number, image in enumerate(images):
         for data in image.pixels.findall("{*}TiffData"):

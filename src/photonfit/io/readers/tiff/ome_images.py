@@ -35,7 +35,7 @@ class Image:
 
     @property
     def kind(self) -> str:
-        """Images of one kind can be the positions of one array."""
+        """The axes, shape and type. Images of one kind can be the positions of one array."""
         return f"{self.axes}YX {self.shape + self.plane} {self.pixels.get('Type')}"
 
     @property
@@ -47,7 +47,7 @@ class Image:
 
     @property
     def interval(self) -> float | None:
-        """The planned one. Where T holds another axis too, it is unclear what that is of."""
+        """The planned frame interval; None where T holds another axis too."""
         get = self.pixels.get
         plain = self.shape[self.axes.index("T")] == self.sizes["T"]
         return seconds(get("TimeIncrement"), get("TimeIncrementUnit", "s")) if plain else None
@@ -69,7 +69,7 @@ class Image:
         }
 
     def number(self, element: Element, prefix: str) -> int | None:
-        """Of the plane that attributes such as TheZ, TheC and TheT name; None if there is none."""
+        """The number of the plane that attributes such as TheZ name; None if there is none."""
         number = 0
         for axis, size in self.sizes.items():
             if not 0 <= (index := int(element.get(prefix + axis, 0))) < size:

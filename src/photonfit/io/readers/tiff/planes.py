@@ -100,7 +100,7 @@ class _Reader:
 
 
 def lazily(stored: Stored, path: Path) -> Stored:
-    """With a dask array for its data."""
+    """Turn an image's `Planes` into a dask array. Other data stays as it is."""
     if not isinstance(stored.data, Planes):
         return stored
     return replace(stored, data=stored.data.lazy(path))

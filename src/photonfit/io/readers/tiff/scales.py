@@ -33,6 +33,6 @@ def from_resolution(
 
 
 def from_tags(page: tifffile.TiffPage) -> dict[str, float | None]:
-    """Inches are TIFF's default unit; only a metric one was set on purpose."""
+    """The pixel size, if the tags have a metric unit. Inches are only TIFF's default."""
     unit = {3: "cm", 4: "mm", 5: "µm"}.get(page.resolutionunit)
     return from_resolution(page, unit, unit)

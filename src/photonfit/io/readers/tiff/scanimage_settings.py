@@ -72,7 +72,7 @@ class _Settings(dict[str, str]):
 
 
 def scan_of(file: File) -> Scan | None:
-    """None unless the pages are as ScanImage wrote them, and not saved again with other axes."""
+    """Read ScanImage's settings; None if there are none, or the axes were changed since."""
     page = file.first
     if page.is_ome or page.is_imagej or '"axes"' in (page.shaped_description or ""):
         return None
