@@ -142,20 +142,18 @@ class DenoiseWidget(ImageTool):
             doubt = noise_doubt(image, detector, axes) if poisson else None
             remarks = Pixels.of(image, detector, find_hot=hot).remarks
             whole, notes = " ".join([sentence, *remarks]), [doubt] if doubt else []
-            return Done(result, whole, notes, chosen.passed_on, (scales, remarks))
+            return Done(result, whole, notes, chosen.passed_on, status=remarks, scales=scales)
 
         return work
 
     def present(self, outcome: Outcome) -> str:
         for channel, _, done in outcome:
-            if done.extra and (scales := done.extra[0]) is not None:
+            if (scales := done.scales) is not None:
                 how: dict[str, Any] = {"fixed": channel.fixed, "label": channel.part.label}
                 add_result(
                     self.viewer, channel.source, "window length", scales, **how, **_SCALES
                 ).visible = True
-        return (
-            f"Denoised. {said(outcome, outcome, lambda _, x: (x.extra or [()])[-1], ' ')}".strip()
-        )
+        return f"Denoised. {said(outcome, outcome, lambda _, x: x.status, ' ')}".strip()
 
     def _choice(self, label: str, choices: list[Any], tooltip: str) -> ComboBox:
         return self.add(ComboBox(label=label, choices=choices, tooltip=tooltip))

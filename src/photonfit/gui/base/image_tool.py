@@ -47,14 +47,14 @@ class Done:
     """Warnings."""
     chosen: Chosen | None = None
     """The detector of the result, for the next tool."""
-    extra: Any = field(default=None, repr=False)
-    """For `present`."""
     status: Sequence[str] = ()
     """Sentences to show under Run."""
     frame_means: Sequence[Floats] = field(default=(), repr=False)
     """Before and after a correction of bleaching, unless its result is lazy."""
     iterations: int | None = None
     """Of a deconvolution."""
+    scales: Array | None = field(default=None, repr=False)
+    """The lengths of the windows that denoising chose, if they were asked for."""
 
 
 class ChannelResult(NamedTuple):
