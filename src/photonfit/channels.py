@@ -28,23 +28,23 @@ class Part:
 
     @property
     def name(self) -> str:
-        """Of its channel, or else the channel's number."""
+        """The name of its channel, or else the channel's number."""
         index = self.place.get("C", 0)
         return names[index] if (names := channel_names(self.whole)) else str(index)
 
     @property
     def label(self) -> str:
-        """Such as "position 2, channel GFP"; empty for a whole recording."""
+        """Its place in words, such as "position 2, channel GFP"; empty for a whole recording."""
         pairs = self.place.items()
         return ", ".join(f"{SEPARATE[axis]} {self.name if axis == 'C' else i}" for axis, i in pairs)
 
     def about(self, message: str) -> str:
         """A message that says which part it is about."""
-        return f"{self.label[0].upper()}{self.label[1:]}: {message}" if self.label else message
+        return labelled(self.label, message)
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
-        """Bad input says which part it was found in."""
+        """Make an `InputError` in this block say which part it was found in."""
         try:
             yield
         except InputError as error:
@@ -87,6 +87,11 @@ class Part:
             if (i := find(data, axis)) is not None
         }
         return data.isel(index) if index else data
+
+
+def labelled(label: str, message: str) -> str:
+    """Lead a message with the channel or position that it is about, if there is a label."""
+    return f"{label[0].upper()}{label[1:]}: {message}" if label else message
 
 
 def parts(data: Any, axes: str = "PC") -> list[Part]:

@@ -19,6 +19,8 @@ Indices: TypeAlias = NDArray[np.intp]
 
 LARGEST_VALUE = 1e15
 """Samples beyond this count as infinite."""
+_SMALLEST_PICTURE = 8
+"""Pixels a side. A smaller array is not taken for RGB by its shape alone. A round choice."""
 
 
 def axis_names(data: object) -> tuple[str, ...] | None:
@@ -86,9 +88,14 @@ def is_lazy(array: Array) -> bool:
     return not isinstance(array, np.ndarray)
 
 
+def is_undetermined(detector: object, name: str = "gain") -> bool:
+    """Whether a calibration could not tell this value. False for any other kind of detector."""
+    return getattr(getattr(detector, name, None), "status", None) == "undetermined"
+
+
 def require_gain(detector: object) -> None:
     """Refuse a calibration with an undetermined gain, for a tool that relies on the noise."""
-    if getattr(getattr(detector, "gain", None), "status", None) == "undetermined":
+    if is_undetermined(detector):
         raise InputError(
             "This calibration could not tell the gain, so the noise is unknown. Calibrate with "
             "dark frames, or a recording that has bright and dim parts."
@@ -96,13 +103,18 @@ def require_gain(detector: object) -> None:
 
 
 def refuse_rgb(data: Any, name: str) -> None:
-    """Colour pictures have been scaled and gamma-corrected, so they hold no counts."""
+    """Refuse a colour picture. It has been scaled and gamma-corrected, so it holds no counts."""
     names, shape = axis_names(data), np.shape(data)
     if names is not None:
         colour = "S" in names and shape[names.index("S")] > 1
     else:
         pictures = len(shape) > 3 or getattr(data, "dtype", None) == np.uint8
-        colour = pictures and len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) >= 8
+        colour = (
+            pictures
+            and len(shape) > 2
+            and shape[-1] in (3, 4)
+            and min(shape[-3:-1]) >= _SMALLEST_PICTURE
+        )
     if colour:
         raise InputError(
             f"The {name} looks like RGB colour data (shape {shape}). "
@@ -113,7 +125,7 @@ def refuse_rgb(data: Any, name: str) -> None:
 def number(
     value: Any, name: str, *, above: float | None = None, at_least: float | None = None
 ) -> float:
-    """A finite number within the given limit."""
+    """Check for a finite number within the given limit, and return it."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
@@ -127,14 +139,14 @@ def number(
 
 
 def whole(value: object, name: str, *, at_least: int = 1) -> int:
-    """A whole number of at least `at_least`."""
+    """Check for a whole number of at least `at_least`, and return it."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < at_least:
         raise InputError(f"{name} must be a whole number of at least {at_least}, not {value!r}.")
     return int(value)
 
 
 def one_of(value: object, name: str, allowed: Collection[str]) -> str:
-    """One of the `allowed` words."""
+    """Check for one of the `allowed` words, and return it."""
     if not isinstance(value, str) or value not in allowed:
         raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
     return value

@@ -21,8 +21,6 @@ from photonfit.io.readers.folders import SeparateRecordings
 if TYPE_CHECKING:
     from xarray import DataArray
 
-_WIDEST_CELL = 70
-
 
 class Batch:
     """One run of a command. `others` are the files that its options name."""
@@ -69,13 +67,13 @@ class Batch:
         elif self.as_json and self._objects:
             print(json.dumps(self._objects[0], indent=2, allow_nan=False))
         elif len(self._rows) > 1:
-            print(_table(self._rows))
+            print(console.table(self._rows))
         if self._failures:
             raise Exit(2)
 
     @contextmanager
     def surviving(self, label: str) -> Iterator[None]:
-        """An error in this block costs one line and one row."""
+        """Report an error in this block as one line and one row, and carry on."""
         try:
             yield
         except BrokenPipeError:
@@ -158,24 +156,12 @@ class Batch:
 
 
 def _expanded(file: Path) -> list[Path]:
-    """The shells of Windows leave wildcards to the program."""
+    """Expand wildcards, which the shells of Windows leave to the program."""
     found = [] if os.path.lexists(file) else sorted(glob.glob(str(file)))  # noqa: PTH207
     return [Path(name) for name in found] or [file]
 
 
 def _names_a_file(output: str) -> bool:
-    """A dot before a number, as in "run_v1.2", is no extension."""
+    """Whether --output names a file. A dot before a number, as in "run_v1.2", is no extension."""
     is_folder = output.endswith(("/", os.sep)) or os.path.isdir(output)  # noqa: PTH112
     return not is_folder and Path(output).suffix[1:2].isalpha()
-
-
-def _table(rows: Sequence[dict[str, str]]) -> str:
-    keys = sorted(
-        dict.fromkeys(key for row in rows for key in row), key=lambda key: key == "failed"
-    )
-    cells = [keys, *([console.one_line(row.get(key, "")) for key in keys] for row in rows)]
-    if keys[-1] == "failed":
-        for line in cells:
-            line[-1] = line[-1][:_WIDEST_CELL] + "…" * (len(line[-1]) > _WIDEST_CELL)
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)

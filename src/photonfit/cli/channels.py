@@ -1,7 +1,7 @@
 """The channels that --channel picks, and the options that have a value for each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -30,7 +30,7 @@ class Picked:
 
     @classmethod
     def of(cls, image: DataArray, wanted: Sequence[str] | None) -> "Picked":
-        """By their numbers from 0 or their names; by default all."""
+        """Pick channels by their numbers from 0 or their names; by default all."""
         total, names = length(image, "C"), channel_names(image)
         words = [w for text in wanted or () for w in ([text] if text in names else text.split(","))]
         numbers = list(dict.fromkeys(_number(word.strip(), names, total) for word in words))
@@ -46,7 +46,7 @@ class Picked:
         return [replace(part, place=part.place | single) for part in found]
 
     def entry(self, part: Part, values: Sequence[Value] | None, option: str) -> Value | None:
-        """Of an option that is given once for all, or once for each picked or each channel."""
+        """A part's value of an option that is given once, or for each picked or each channel."""
         index = part.place.get("C", 0)
         if not values or len(values) in (1, len(self.numbers)):
             return values[index * (len(values) > 1)] if values else None
@@ -75,22 +75,37 @@ class DetectorOptions:
     offset: Sequence[float] | None
     read_noise: Sequence[float] | None
 
-    def given(self, picked: Picked, part: Part) -> tuple[Path | None, dict[str, Any]]:
-        """A channel's file, and those of its values that were typed, by name."""
-        typed = {
+    def typed(self, picked: Picked, part: Part) -> dict[str, Any]:
+        """Return the values that were typed for a channel, by name."""
+        values = {
             key: picked.entry(part, getattr(self, key), f"--{key.replace('_', '-')}")
             for key in ("gain", "offset", "read_noise")
         }
-        file = picked.entry(part, self.file, "--detector")
-        return file, {key: value for key, value in typed.items() if value is not None}
+        return {key: value for key, value in values.items() if value is not None}
+
+    def for_rates(self, picked: Picked, part: Part) -> tuple[Calibration | None, dict[str, Any]]:
+        """Return a channel's saved calibration, or else the values to hold while calibrating."""
+        typed, file = self.typed(picked, part), picked.entry(part, self.file, "--detector")
+        if file is None or not file.is_dir():
+            stored = asdict(read_detector(file)) if file else {}
+            stored.pop("line_correlation", None)  # the calibration measures that anew
+            return None, stored | typed
+        if typed:
+            raise InputError(
+                "The rates of a saved calibration belong to its own detector values. Leave out "
+                "--gain, --offset and --read-noise, or leave out --detector."
+            )
+        return load(file), {}
 
     def detectors(self, picked: Picked, workers: int | None) -> list[Known | None]:
-        """One for each channel, said aloud. Typed values replace those of a file; with neither it
-        is measured. None stands for photon counts."""
+        """Find and print the detector of each channel. None stands for photon counts.
+
+        Typed values replace those of a file; with neither, it is measured.
+        """
         return [self._detector(picked, part, workers) for part in picked.parts("C")]
 
     def _detector(self, picked: Picked, part: Part, workers: int | None) -> Known | None:
-        file, typed = self.given(picked, part)
+        typed, file = self.typed(picked, part), picked.entry(part, self.file, "--detector")
         if file is None and not typed:
             return _measured(part, workers)
         if file is None and "gain" not in typed:

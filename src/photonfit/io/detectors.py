@@ -15,6 +15,7 @@ UNITS = {"gain": "ADU per photon", "offset": "ADU", "read_noise": "ADU"}
 _ANY_UNIT = {"adu", "slope", "gain", "offset", "read", "noise", "in", "and", "for"}
 """The words of a text that gives all the units at once, and gives them rightly."""
 _MAX_BYTES = 10**6
+"""Far more than a detector file has, so that a recording given by mistake is not read whole."""
 _EXAMPLE = '{"gain": 2.2, "offset": 100, "read_noise": 3}'
 
 
@@ -98,7 +99,10 @@ def read_detector(path: PathLike) -> Detector:
 
 
 def _require_units(file: Path, content: dict[str, Any]) -> None:
-    """Units may stand under `units`, beside a value, or under a key such as `gain_unit`."""
+    """Refuse a file that states other units than `UNITS`.
+
+    Units may stand under `units`, beside a value, or under a key such as `gain_unit`.
+    """
     for word in ("unit", "units"):
         stated = content.get(word) or {}
         if isinstance(stated, list) and len(stated) == len(UNITS):
@@ -118,7 +122,7 @@ def _require_units(file: Path, content: dict[str, Any]) -> None:
 
 
 def _unit_words(unit: object) -> list[str]:
-    """With one word for ADU, and one for ADU per photon or electron."""
+    """Split a unit into words, with one for ADU and one for ADU per photon or electron."""
     text = " ".join(re.findall(r"[^\W_]+", str(unit).lower().replace("/", " per ")))
     text = re.sub(r"\b(adu|dn|count|gr[ae]y level)s?\b", "adu", text)
     return re.sub(r"\badu per (detected )?(photon|(photo)?electron|e)s?\b", "slope", text).split()
@@ -134,7 +138,7 @@ def _require_gain(status: object, source: str) -> None:
 
 def _parsed(file: Path) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        keys = [_plain(key) for key, _ in pairs]
+        keys = [_snake_case(key) for key, _ in pairs]
         if twice := [key for key in (*UNITS, "line_correlation") if keys.count(key) > 1]:
             raise InputError(f"{file} gives {twice[0]} twice. Remove one of the two.")
         return dict(zip(keys, (value for _, value in pairs), strict=True))
@@ -158,8 +162,8 @@ def _parsed(file: Path) -> Any:
         ) from None
 
 
-def _plain(word: str) -> str:
-    return re.sub(r"[\s_-]+", "_", word.replace("/", " per ").strip().lower())
+def _snake_case(key: str) -> str:
+    return re.sub(r"[\s_-]+", "_", key.strip().lower())
 
 
 def _number(value: Any) -> Any:

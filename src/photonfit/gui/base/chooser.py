@@ -13,10 +13,16 @@ from photonfit.errors import InputError
 from photonfit.gui.base.fields import FOR_EACH, LayerChoice, LiveChoice, NumberEdit
 from photonfit.gui.base.form import set_visible
 from photonfit.gui.base.text import as_paragraph
-from photonfit.gui.layers.calibrations import as_calibrated, carriers, fits_of, layers_of
+from photonfit.gui.layers.calibrations import (
+    as_calibrated,
+    fits_of,
+    layer_per_calibration,
+    layers_of,
+)
 from photonfit.gui.layers.channels import Channel, channel_layers, channels_of
 from photonfit.gui.layers.detectors import Chosen, calibration_for, noise_of, stored_with
 from photonfit.gui.layers.source import Source, Viewer
+from photonfit.inputs import is_undetermined, require_gain
 from photonfit.io import load, read_detector
 from photonfit.noise.api import AUTO
 
@@ -78,7 +84,7 @@ class DetectorChooser:
         """What the `detector` option of a tool takes, for a layer of one channel."""
         chosen = self.chosen(channels_of([self._image.source()])[0], needs_gain=needs_gain)
         if needs_gain:
-            chosen.require_gain()
+            require_gain(chosen.fit)
         return chosen.fit  # type: ignore[return-value]
 
     def fixed(self) -> dict[int, int]:
@@ -120,7 +126,7 @@ class DetectorChooser:
         return load(path) if path.is_dir() else read_detector(path)
 
     def _channels(self) -> list[Channel]:
-        """Those of the chosen layer's recording, at its first position."""
+        """The channels of the chosen layer's recording, at its first position."""
         if self._image.peek() is None:
             return []
         layers = channel_layers(self._viewer, self._image.value)
@@ -132,8 +138,8 @@ class DetectorChooser:
         layer, count = self._image.value, len(self._channels())
         own = [] if layer is None else fits_of(self._viewer, layer)
         found = {}
-        for carrier in carriers(self._viewer):
-            fit, fits = carrier.metadata["calibration"], fits_of(self._viewer, carrier)
+        for fit_layer in layer_per_calibration(self._viewer):
+            fit, fits = fit_layer.metadata["calibration"], fits_of(self._viewer, fit_layer)
             if fit not in own:
                 fits = fits if len(fits) == count else [fit]
                 found[f"fit {id(fits[0])}"] = fits
@@ -195,19 +201,21 @@ class DetectorChooser:
         set_visible(self.summary, bool(lines))
 
     def _line(self, channel: Channel) -> str:
-        """A value that the recording could not tell must not pass for a measured one."""
+        """Describe a channel's detector.
+
+        A value that the recording could not tell must not pass for a measured one.
+        """
         fit = self.chosen(channel).fit
-        status = [getattr(getattr(fit, key, 0), "status", "") for key in ("gain", "offset")]
         if fit == AUTO:
             text = "measured from its noise"
-        elif status[0] == "undetermined":
+        elif is_undetermined(fit):
             text = "that calibration could not tell the gain"
         else:
             values = as_detector(fit)
             text = (
                 f"{values.gain:.4g} ADU/photon, offset {values.offset:.4g}, "
                 f"read noise {values.read_noise:.3g} ADU"
-            ) + " (the last two are guesses)" * (status[1] == "undetermined")
+            ) + " (the last two are guesses)" * is_undetermined(fit, "offset")
         return (
             f"Channel {channel.name}: {text}" if channel.count > 1 else text[0].upper() + text[1:]
         )

@@ -1,10 +1,10 @@
 """The panel of a tool that makes one image of another, for all its channels in one Run."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from qtpy.QtWidgets import QApplication, QWidget
@@ -16,21 +16,19 @@ from photonfit.errors import InputError
 from photonfit.gui.base.chooser import DetectorChooser
 from photonfit.gui.base.form import stack
 from photonfit.gui.base.recording import RecordingChooser
-from photonfit.gui.base.saving import Format, ask_path
+from photonfit.gui.base.saving import IMAGE_SUFFIXES, Format, ask_path
 from photonfit.gui.base.tool import Showing, Task, ToolWidget
 from photonfit.gui.base.views import SIDE_BY_SIDE, NextSteps, Row, Views
 from photonfit.gui.layers.channels import Channel, channels_of
-from photonfit.gui.layers.detectors import RESCALED, Chosen
+from photonfit.gui.layers.detectors import RESCALED, SHARED_DETECTOR, Chosen
 from photonfit.gui.layers.history import find_result
 from photonfit.gui.layers.results import add_result
 from photonfit.gui.layers.source import CALIBRATED, Layer, Source, Viewer
 from photonfit.gui.layers.writing import methods, writer
-from photonfit.inputs import Array, is_lazy
+from photonfit.inputs import Array, Floats, is_lazy
 from photonfit.io import write_image
 
-_FILE = Format(
-    "OME-TIFF or OME-Zarr", ".ome.tif", (".ome.tif", ".tif", ".tiff", ".zarr"), write_image
-)
+_FILE = Format("OME-TIFF or OME-Zarr", ".ome.tif", IMAGE_SUFFIXES, write_image)
 _VIEWS = {
     "Before": "The layer that the tool was given.",
     "After": "The result.",
@@ -49,16 +47,33 @@ class Done:
     """Warnings."""
     chosen: Chosen | None = None
     """The detector of the result, for the next tool."""
-    extra: Any = field(default=None, repr=False)
-    """For `present`."""
+    status: Sequence[str] = ()
+    """Sentences to show under Run."""
+    frame_means: Sequence[Floats] = field(default=(), repr=False)
+    """Before and after a correction of bleaching, unless its result is lazy."""
+    iterations: int | None = None
+    """Of a deconvolution."""
+    scales: Array | None = field(default=None, repr=False)
+    """The lengths of the windows that denoising chose, if they were asked for."""
+
+
+class ChannelResult(NamedTuple):
+    """A channel, the detector that was used for it, and what came of it."""
+
+    channel: Channel
+    chosen: Chosen
+    done: Done
 
 
 Work: TypeAlias = Callable[[Chosen, Job], Done]
-Outcome: TypeAlias = list[tuple[Channel, Chosen, Done]]
+Outcome: TypeAlias = list[ChannelResult]
 
 
 class ImageTool(ToolWidget):
-    """A subclass sets `role`, adds a `detector` and its other inputs, and writes `plan`."""
+    """A panel whose result is an image.
+
+    A subclass sets `role`, adds a `detector` and its other inputs, and writes `plan`.
+    """
 
     role: str
     """What the result is: "denoised"."""
@@ -111,7 +126,7 @@ class ImageTool(ToolWidget):
         """Take away what `present` showed in the panel."""
 
     def watch(self, progress: Progress) -> str | None:
-        """As in a `Task`."""
+        """See the progress, as `Task.watch` does."""
         return None
 
     def sources(self) -> list[Source]:
@@ -155,7 +170,7 @@ class ImageTool(ToolWidget):
         images, outcome = result
         yield from self.views.choosing("Before")
         for source, image in zip(sources, images, strict=True):
-            own = [entry for entry in outcome if entry[0].source is source]
+            own = [entry for entry in outcome if entry.channel.source is source]
             steps = {self.role: said(own, outcome, lambda _, done: [done.method], " ")}
             if not source.steps:
                 steps = {CALIBRATED: said(own, [], lambda chosen, _: [chosen.method], " ")} | steps
@@ -169,9 +184,11 @@ class ImageTool(ToolWidget):
         self.views.choose("After")
         values = said(outcome, outcome, lambda chosen, _: chosen.values, "\n")
         status = "\n".join(filter(None, [self.present(outcome), values]))
-        shared = ["One detector was used for all channels, which may well differ."]
+        shared = [SHARED_DETECTOR]
         notes = said(outcome, outcome, lambda chosen, done: [*chosen.remarks, *done.notes], "\n")
-        self.doubt.say("\n".join(filter(None, [notes, *shared * outcome[0][1].shared])), "warning")
+        self.doubt.say(
+            "\n".join(filter(None, [notes, *shared * outcome[0].chosen.shared])), "warning"
+        )
         self.viewer.layers.selection.active = self.made()[0]
         self._offer()
         lazy = " It is too large for memory, so it is computed as you look at it."
@@ -184,7 +201,7 @@ class ImageTool(ToolWidget):
         self._after.setVisible(bool(self.made()))
 
     def _forget(self) -> None:
-        """What was said of one layer must not be read as of another."""
+        """Clear what was said of one layer, so that it is not read as of another."""
         if self.state != "running":
             self.status.say("")
             self.doubt.say("")
@@ -195,8 +212,8 @@ class ImageTool(ToolWidget):
         source = Source.of(self.made()[0])
         file = Path(source.attrs.get("path", ""))
         name = " ".join([file.name.partition(".")[0], *source.steps]) if file.name else source.name
-        if answer := ask_path(self, _FILE, file.parent, name):
-            self.write(answer[0], overwrite=answer[1])
+        if target := ask_path(self, _FILE, file.parent, name):
+            self.write(target.path, overwrite=target.overwrite)
 
     def _copy(self) -> None:
         QApplication.clipboard().setText(methods([Source.of(layer) for layer in self.made()]))
@@ -221,9 +238,7 @@ def _run(
             image, chosen = part.data.data.astype(np.float32), Chosen(None, stand_in=True)
             done = Done(image, "It was left as recorded.", [f"Left as it was. {error}"])
         # The layer's array takes the pixels over.
-        outcome.append(
-            (channel, chosen, Done(None, done.method, done.notes, done.chosen, done.extra))
-        )
+        outcome.append(ChannelResult(channel, chosen, replace(done, image=None)))
         return done.image
 
     sources = dict.fromkeys(channel.source for channel, _, _ in plans)
@@ -234,9 +249,12 @@ def _run(
 def said(
     own: Outcome, among: Outcome, say: Callable[[Chosen, Done], Sequence[str]], between: str
 ) -> str:
-    """What is said of the channels `own`, naming them unless it is said of all those `among`."""
+    """Join what `say` gives for the channels `own`.
+
+    A line names its channel unless it is said of all those `among`.
+    """
     lines = [
-        line if among and all(line in say(*other[1:]) for other in among) else channel.about(line)
+        line if among and all(line in say(x.chosen, x.done) for x in among) else channel.about(line)
         for channel, chosen, done in own
         for line in say(chosen, done)
         if line

@@ -12,12 +12,12 @@ from photonfit.calibration.result import Calibration
 from photonfit.detector import Detector
 from photonfit.gui.base.form import stack
 from photonfit.gui.base.picking import on_click
-from photonfit.gui.base.saving import Format, ask_path, writing
+from photonfit.gui.base.saving import IMAGE_SUFFIXES, Format, ask_path, writing
 from photonfit.gui.base.tool import Task, ToolWidget
 from photonfit.gui.base.views import SIDE_BY_SIDE, ChannelTabs, NextSteps, Row, Views
 from photonfit.gui.calibrate.plots import CalibrationPlots
 from photonfit.gui.calibrate.summary import CalibrationSummary
-from photonfit.gui.layers.calibrations import Fitted, fits_of, layers_of
+from photonfit.gui.layers.calibrations import LayerFit, fits_of, layers_of
 from photonfit.gui.layers.channels import channel_layers
 from photonfit.gui.layers.display import drawn_layers
 from photonfit.gui.layers.history import is_result, recording_of, role_of
@@ -26,9 +26,7 @@ from photonfit.inputs import Floats, is_lazy
 
 FORMATS = {
     "result": Format("Whole calibration", ".calibration.zarr", (".zarr",), io.save),
-    "maps": Format(
-        "Maps as an image", ".maps.ome.tif", (".ome.tif", ".tif", ".tiff", ".zarr"), io.export_maps
-    ),
+    "maps": Format("Maps as an image", ".maps.ome.tif", IMAGE_SUFFIXES, io.export_maps),
     "detector": Format("Detector as JSON", ".detector.json", (".json",), io.write_detector),
     "report": Format("Report", ".report.html", (".html", ".htm"), io.write_report),
 }
@@ -41,10 +39,12 @@ _VIEWS = {
     "Rate": "How fast each pixel bleaches.",
     SIDE_BY_SIDE: "All four, side by side.",
 }
+_SAMPLE, _BRIGHT_PERCENTILE = 10_000, 95
+"""Round choices: of about so many pixels, the one of this rank is bright but no outlier."""
 
 
 class CalibrationView(QWidget):
-    """Hidden until it has a calibration to show. Slow work runs through `tool`."""
+    """Shows a calibration, and is hidden without one. Slow work runs through `tool`."""
 
     def __init__(self, tool: ToolWidget, ask_dark_frames: Callable[[], None]) -> None:
         super().__init__()
@@ -86,9 +86,9 @@ class CalibrationView(QWidget):
         self.hide()
         self._footer.hide()
 
-    def recorded(self) -> list[Fitted]:
+    def recorded(self) -> list[LayerFit]:
         """Those of `fits` whose recording is in the viewer."""
-        found = (Fitted.find(self._viewer, fit) for fit in self.fits)
+        found = (LayerFit.find(self._viewer, fit) for fit in self.fits)
         return [fitted for fitted in found if fitted is not None and fitted.recorded]
 
     def arranging(self) -> Iterator[None]:
@@ -98,7 +98,7 @@ class CalibrationView(QWidget):
 
     def show_fit(self, fit: Calibration) -> None:
         """Present a calibration whose layers are in the viewer."""
-        fitted = Fitted.find(self._viewer, fit)
+        fitted = LayerFit.find(self._viewer, fit)
         recorded = fitted is not None and fitted.recorded
         fits = fits_of(self._viewer, fitted.source.layer) if fitted and recorded else [fit]
         if (fit, fits, recorded) == (self.fit, self.fits, self._recorded):
@@ -126,7 +126,7 @@ class CalibrationView(QWidget):
 
     def pick(self, world: tuple[float, ...]) -> None:
         """Plot the pixel at this position in the viewer."""
-        fitted = self.fit and Fitted.find(self._tool.viewer, self.fit)
+        fitted = self.fit and LayerFit.find(self._tool.viewer, self.fit)
         if not fitted or (pixel := fitted.pixel_at(world)) is None:
             return
         draw = partial(self.plots.show_pixel, fitted.fit, pixel)
@@ -159,7 +159,7 @@ class CalibrationView(QWidget):
     def _layers(self, view: str) -> list[Layer]:
         if self.fit is None:
             return []
-        fitted = Fitted.find(self._viewer, self.fit)
+        fitted = LayerFit.find(self._viewer, self.fit)
         movie = [fitted.source.layer] if fitted is not None and fitted.recorded else []
         if view == "Movie":
             return movie and channel_layers(self._viewer, movie[0])
@@ -168,7 +168,7 @@ class CalibrationView(QWidget):
         return movie * (view == SIDE_BY_SIDE) + maps
 
     def _channel_picked(self, number: int) -> None:
-        """The maps on screen change with it, unless the user has turned to other layers."""
+        """Show a channel's fit, and its maps unless the user has turned to other layers."""
         on_screen = self.fit and any(x.visible for x in layers_of(self._viewer, self.fit))
         self.show_fit(self.fits[number])
         if on_screen and self.views.current:
@@ -179,17 +179,17 @@ class CalibrationView(QWidget):
 
     def _ask(self, kind: str, *_: object) -> None:
         name = self.fit.source.title if self.fit else None
-        if answer := ask_path(self, FORMATS[kind], self._folder, name or ""):
-            self._folder = answer[0].parent
-            self.write(kind, answer[0], overwrite=answer[1])
+        if target := ask_path(self, FORMATS[kind], self._folder, name or ""):
+            self._folder = target.path.parent
+            self.write(kind, target.path, overwrite=target.overwrite)
 
 
-def _tab_name(fitted: Fitted) -> str:
+def _tab_name(fitted: LayerFit) -> str:
     channel = fitted.fit.source.channel
     return fitted.label or (f"channel {channel}" if channel else fitted.source.name)
 
 
-def _counts(fitted: Fitted, pixel: tuple[int, ...]) -> Floats:
+def _counts(fitted: LayerFit, pixel: tuple[int, ...]) -> Floats:
     time = fitted.fit.time_axis
     return np.asarray(fitted.stack[(*pixel[:time], slice(None), *pixel[time:])], dtype=float)
 
@@ -197,6 +197,7 @@ def _counts(fitted: Fitted, pixel: tuple[int, ...]) -> Floats:
 def _bright_pixel(fit: Calibration) -> tuple[int, ...]:
     """A typical bright pixel that was used, to show until the user clicks one."""
     used = np.flatnonzero((fit.left_out == 0) & np.isfinite(fit.brightness))
-    used = used[:: len(used) // 10_000 + 1]
-    index = used[np.argsort(fit.brightness.flat[used])[len(used) * 19 // 20]] if len(used) else 0
+    used = used[:: len(used) // _SAMPLE + 1]
+    rank = len(used) * _BRIGHT_PERCENTILE // 100
+    index = used[np.argsort(fit.brightness.flat[used])[rank]] if len(used) else 0
     return tuple(int(i) for i in np.unravel_index(index, fit.brightness.shape))

@@ -32,6 +32,10 @@ _MODELS = [
     ("Scaled Gaussian", "gaussian-scaled"),
 ]
 _SEARCH, _RESULT = "search for the stop", "result"
+_TOP_PERCENTILE = 99.95
+"""Of the contrast. Deconvolution gathers the light into few pixels. A round choice."""
+_PREVIEW_SECONDS, _PREVIEW_COSTS = 0.4, 8
+"""Previews are at least so far apart, and so many times what the last took. Round choices."""
 
 
 class DeconvolveWidget(ImageTool):
@@ -111,7 +115,7 @@ class DeconvolveWidget(ImageTool):
         self.plot.hide()
 
     def look(self, source: Source, image: Array) -> dict[str, Any]:
-        return source.look | {"contrast_limits": limits(image, high=99.95)}
+        return source.look | {"contrast_limits": limits(image, high=_TOP_PERCENTILE)}
 
     def plan(self, channel: Channel) -> Work:
         count, flat = self.iterations.read_count(), self.planes.value
@@ -131,7 +135,7 @@ class DeconvolveWidget(ImageTool):
             shapes: list[tuple[int, ...]] = [()]
 
             def note(state: Progress) -> None:
-                """The panel sees only some reports, and the curve needs them all."""
+                """Record every report for the curve, since the panel sees only some."""
                 if state.values:
                     curve = curves[_RESULT if state.stage == "deconvolving" else _SEARCH]
                     if state.values["iteration"] == 0:
@@ -152,7 +156,14 @@ class DeconvolveWidget(ImageTool):
             ran += f"{penalised_text(result)}."
             sentence = f"The image was deconvolved by photonfit with the {model} model. {ran}"
             notes = [finding.message for finding in result.findings]
-            return Done(result.image, sentence, notes, chosen.passed_on, (ran, result.iterations))
+            return Done(
+                result.image,
+                sentence,
+                notes,
+                chosen.passed_on,
+                status=[ran],
+                iterations=result.iterations,
+            )
 
         return work
 
@@ -165,15 +176,17 @@ class DeconvolveWidget(ImageTool):
             self._draw()
             if state.preview is not None:
                 self._preview(source, state.preview)
-            self._next_preview = began + max(0.4, 8 * (time.monotonic() - began))
+            self._next_preview = began + max(
+                _PREVIEW_SECONDS, _PREVIEW_COSTS * (time.monotonic() - began)
+            )
         return f"Iteration {state.values['iteration'] + 1:.0f}"
 
     def present(self, outcome: Outcome) -> str:
         self._remove_preview()
         self._draw()
         for layer in self.made():
-            layer.metadata["iterations"] = max(done.extra[1] for *_, done in outcome if done.extra)
-        return said(outcome, outcome, lambda _, done: (done.extra or ())[:1], " ")
+            layer.metadata["iterations"] = max(entry.done.iterations or 0 for entry in outcome)
+        return said(outcome, outcome, lambda _, done: done.status, " ")
 
     def _read_penalty(self) -> float | str | None:
         if self.model.value != "poisson":
@@ -185,7 +198,7 @@ class DeconvolveWidget(ImageTool):
         self.penalty.enabled = self.model.value == "poisson"
 
     def _with_voxel(self, source: Source) -> Source:
-        """The typed size, else the layer's. A scale without a unit is usually in µm."""
+        """Set the voxel size: the typed one, else the layer's, taken as µm if it has no unit."""
         sizes = dict(source.attrs.get("pixel_size") or {})
         if words := self.voxel.value.replace("×", " ").split():
             typed = [self.voxel.number(word) or 0.0 for word in words]
@@ -206,7 +219,7 @@ class DeconvolveWidget(ImageTool):
         self.picture.refresh()
 
     def _kernel(self) -> Callable[[], Kernel]:
-        """That of the first channel, as the iteration will use it."""
+        """Plan the PSF of the first channel, as the iteration will use it."""
         channel, flat = channels_of(self.sources())[0], self.planes.value
         make_psf, image = self.psf.read(channel, flat), channel.part.data
 
@@ -217,12 +230,12 @@ class DeconvolveWidget(ImageTool):
         return make
 
     def _preview(self, source: Source, volume: Array) -> None:
-        """The volume under way shows at every time point and channel."""
+        """Show the volume under way, at every time point and channel."""
         spatial = [axis for axis, name in enumerate(source.axes) if name in ("Z", "Y", "X", None)]
         blurred = spatial[-volume.ndim :]
         if self._previewed is not None and self._previewed.data.shape == volume.shape:
             self._previewed.data = volume
-            self._previewed.contrast_limits = limits(volume, high=99.95)
+            self._previewed.contrast_limits = limits(volume, high=_TOP_PERCENTILE)
         elif volume.shape == tuple(source.data.shape[axis] for axis in blurred):
             others = [axis for axis in range(source.data.ndim) if axis not in blurred]
             self._previewed = add_result(

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from napari.layers import Image
@@ -21,23 +21,29 @@ from photonfit.inputs import Array
 ERRORS, LEFT_OUT, SMOOTHED, HALF_LIFE, IN_ADU = "errors", "left out", "smoothed", "half-life", "ADU"
 """What can be asked for beyond brightness, rate, mean and standardised residuals."""
 
+
+class Legend(NamedTuple):
+    words: str
+    colour: str
+
+
 REASONS = {
-    LeftOut.MASKED: ("masked", "#969696"),
-    LeftOut.MISSING: ("missing samples", "#cc79a7"),
-    LeftOut.DARK: ("dark", "#3b4a9e"),
-    LeftOut.DIM: ("too dim", "#56b4e9"),
-    LeftOut.CLIPPED: ("clipped", "#d55e00"),
-    LeftOut.OUTLIER: ("outliers", "#f0e442"),
-    LeftOut.MOTION: ("moving or active", "#009e73"),
-    LeftOut.NONLINEAR: ("in a hump of the variance", "#e69f00"),
+    LeftOut.MASKED: Legend("masked", "#969696"),
+    LeftOut.MISSING: Legend("missing samples", "#cc79a7"),
+    LeftOut.DARK: Legend("dark", "#3b4a9e"),
+    LeftOut.DIM: Legend("too dim", "#56b4e9"),
+    LeftOut.CLIPPED: Legend("clipped", "#d55e00"),
+    LeftOut.OUTLIER: Legend("outliers", "#f0e442"),
+    LeftOut.MOTION: Legend("moving or active", "#009e73"),
+    LeftOut.NONLINEAR: Legend("in a hump of the variance", "#e69f00"),
 }
-"""The words and the colour for each reason to leave a pixel out."""
+"""How each reason to leave a pixel out is shown."""
 
 _OPTIONAL = ("brightness error", "rate error", "left out", "smoothed rate", "half-life")
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class LayerFit:
     """A calibration and the layer that it lies over."""
 
     fit: Calibration
@@ -49,8 +55,8 @@ class Fitted:
     """What tells it from the other calibrations of that layer."""
 
     @classmethod
-    def find(cls, viewer: Viewer, fit: Calibration) -> "Fitted | None":
-        """From the layers that are in the viewer now; None if too few of them are left."""
+    def find(cls, viewer: Viewer, fit: Calibration) -> "LayerFit | None":
+        """Find a calibration's layer in the viewer; None if too few of its layers are left."""
         if not (ours := layers_of(viewer, fit)):
             return None
         fixed, label = ours[0].metadata[KEY].fixed, ours[0].metadata["label"]
@@ -99,7 +105,7 @@ def layers_of(viewer: Viewer, fit: Calibration) -> list[Layer]:
     return [layer for layer in viewer.layers if calibration_of(layer) is fit and history_of(layer)]
 
 
-def carriers(viewer: Viewer, layer: Layer | None = None) -> list[Layer]:
+def layer_per_calibration(viewer: Viewer, layer: Layer | None = None) -> list[Layer]:
     """A layer for each calibration, the latest first; with `layer`, only those of its recording."""
     found = {
         id(fit): one
@@ -117,23 +123,24 @@ def fits_of(viewer: Viewer, layer: Layer) -> list[Calibration]:
         one.metadata["calibration"]
         for channel in ([layer] if raw is None else channel_layers(viewer, raw))
         for one in sorted(
-            carriers(viewer, channel), key=lambda x: sorted(x.metadata["fixed"].items())
+            layer_per_calibration(viewer, channel),
+            key=lambda x: sorted(x.metadata["fixed"].items()),
         )
     ]
 
 
 def as_calibrated(viewer: Viewer, source: Source) -> Source:
     """The source with the axes and the frame interval that its calibration was told."""
-    for carrier in carriers(viewer, source.layer)[:1]:
-        fit, history = carrier.metadata["calibration"], carrier.metadata[KEY]
-        if Fitted(fit, source, history.fixed).matches():
+    for fit_layer in layer_per_calibration(viewer, source.layer)[:1]:
+        fit, history = fit_layer.metadata["calibration"], fit_layer.metadata[KEY]
+        if LayerFit(fit, source, history.fixed).matches():
             told = {} if "times" in source.attrs else {"frame_interval": fit.frame_interval}
             attrs = {**source.attrs, **{key: value for key, value in told.items() if value}}
             return replace(source, axes=history.axes, attrs=attrs)
     return source
 
 
-def likeness(fit: Calibration, stack: Array) -> float:
+def explained_variance(fit: Calibration, stack: Array) -> float:
     """The share of a frame's variance that the fit explains. It is negative for another field."""
     used = np.flatnonzero(fit.frames_used)
     frame = (slice(None),) * fit.time_axis + (int(used[len(used) // 2]),)
@@ -144,8 +151,11 @@ def likeness(fit: Calibration, stack: Array) -> float:
     return float(1 - np.mean((seen - model)[both] ** 2) / variance)
 
 
-def over_its_recording(viewer: Viewer, fit: Calibration) -> Fitted | None:
-    """A camera gives many recordings one shape, and software one name, so the pixels decide."""
+def find_recording(viewer: Viewer, fit: Calibration) -> LayerFit | None:
+    """Find the open recording that a calibration was made from.
+
+    A camera gives many recordings one shape, and software one name, so the pixels decide.
+    """
     wanted, found = (fit.source.name or "").split(", ")[0], []
     for layer in viewer.layers:
         if not isinstance(layer, Image) or history_of(layer):
@@ -158,25 +168,25 @@ def over_its_recording(viewer: Viewer, fit: Calibration) -> Fitted | None:
         except InputError:
             continue
         for channel in () if source.steps else channels_of([source]):
-            if (fitted := Fitted(fit, source, channel.fixed, label=channel.label)).matches():
-                found.append((likeness(fit, fitted.stack), fitted))
+            if (fitted := LayerFit(fit, source, channel.fixed, label=channel.label)).matches():
+                found.append((explained_variance(fit, fitted.stack), fitted))
     score, best = max(found, key=lambda pair: pair[0], default=(0.0, None))
     return best if score > 0 else None
 
 
-def reunite(viewer: Viewer) -> None:
+def attach_to_recordings(viewer: Viewer) -> None:
     """Lay each calibration that is by itself over its recording, if that has been opened since."""
-    for carrier in carriers(viewer):
-        fit = carrier.metadata["calibration"]
-        if raw_of(viewer, carrier) is None and (fitted := over_its_recording(viewer, fit)):
+    for fit_layer in layer_per_calibration(viewer):
+        fit = fit_layer.metadata["calibration"]
+        if raw_of(viewer, fit_layer) is None and (fitted := find_recording(viewer, fit)):
             for layer in layers_of(viewer, fit):
                 viewer.layers.remove(layer)
             list(show(viewer, fitted, describe(fitted, ())))
             viewer.layers.selection.active = fitted.source.layer
 
 
-def describe(fitted: Fitted, extras: Collection[str]) -> list[dict[str, Any]]:
-    """The arguments of `layer_data` for each layer, from the bottom up. Fit for a worker."""
+def describe(fitted: LayerFit, extras: Collection[str]) -> list[dict[str, Any]]:
+    """The arguments of `layer_data` for each layer, from the bottom up. Safe on a worker."""
     fit = fitted.fit
     seconds, per_time = (fit.frame_interval, "1/s") if fit.frame_interval else (1.0, "1/frame")
     metadata = {"calibration": fit, "fixed": dict(fitted.fixed), "label": fitted.label}
@@ -214,14 +224,14 @@ def describe(fitted: Fitted, extras: Collection[str]) -> list[dict[str, Any]]:
                 "data": fit.left_out,
                 "kind": "labels",
                 "without": without,
-                "colormap": label_colours([REASONS[reason][1] for reason in sorted(REASONS)]),
+                "colormap": label_colours([REASONS[reason].colour for reason in sorted(REASONS)]),
                 "features": {"reason": words},
             }
         )
     return [{"visible": False, **layer, **common} for layer in layers]
 
 
-def show(viewer: Viewer, fitted: Fitted, layers: list[dict[str, Any]]) -> Iterator[Layer]:
+def show(viewer: Viewer, fitted: LayerFit, layers: list[dict[str, Any]]) -> Iterator[Layer]:
     """Add or update these layers one by one. Optional ones that are not among them go."""
     for role in set(_OPTIONAL) - {layer["role"] for layer in layers}:
         if (stale := find_result(viewer, fitted.source.layer, role, fitted.fixed)) is not None:
@@ -231,7 +241,7 @@ def show(viewer: Viewer, fitted: Fitted, layers: list[dict[str, Any]]) -> Iterat
         yield add_result(viewer, fitted.source, colorbar="kind" not in layer, **layer, **colours)
 
 
-def _series(fitted: Fitted, in_adu: bool) -> list[dict[str, Any]]:
+def _series(fitted: LayerFit, in_adu: bool) -> list[dict[str, Any]]:
     fit = fitted.fit
     top = fit.gain.value * limits(fit.brightness)[1]
     look = {"contrast_limits": (fit.offset.value, float(np.mean(fit.plateau)) + top)}

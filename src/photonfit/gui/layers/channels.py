@@ -8,7 +8,7 @@ from napari.layers import Image
 
 from photonfit.axes import CHANNEL
 from photonfit.blocks import Job
-from photonfit.channels import Part, parts
+from photonfit.channels import Part, labelled, parts
 from photonfit.errors import InputError
 from photonfit.gui.layers.history import history_of, identity, raw_of, recording_of, role_of
 from photonfit.gui.layers.source import Layer, Source, Viewer
@@ -37,7 +37,7 @@ class Channel:
 
     @property
     def label(self) -> str:
-        """Such as "position 2, channel GFP"; empty if there is no other."""
+        """Its place in words, such as "position 2, channel GFP"; empty if there is no other."""
         split = self.count > 1 and "C" not in self.part.place
         return ", ".join(filter(None, [self.part.label, f"channel {self.name}" * split]))
 
@@ -47,7 +47,7 @@ class Channel:
 
     def about(self, message: str) -> str:
         """A message that says which channel it is about."""
-        return f"{self.label[0].upper()}{self.label[1:]}: {message}" if self.label else message
+        return labelled(self.label, message)
 
 
 def channels_of(sources: Sequence[Source], axes: str = "PC") -> list[Channel]:
@@ -75,7 +75,10 @@ def joined(sources: Sequence[Source], fixed: Mapping[int, int]) -> Any:
 def each_channel(
     channels: Sequence[Channel], work: Callable[[Channel, Job], Result], job: Job
 ) -> tuple[list[Result], list[str]]:
-    """The results, and why any channel has none. An empty channel must not cost the others."""
+    """Run `work` on each channel, and return the results and why any channel has none.
+
+    An empty channel must not cost the others.
+    """
     results, errors = [], []
     for number, channel in enumerate(channels):
         try:
@@ -104,7 +107,10 @@ def channel_layers(viewer: Viewer, layer: Layer) -> list[Layer]:
 
 
 def _split_from_one(viewer: Viewer, raw: Layer) -> list[Layer]:
-    """napari does not record a split, but makes every channel after the first additive."""
+    """Find the layers that were split from one image with this one.
+
+    napari does not record a split, but makes every channel after the first additive.
+    """
 
     def kind(layer: Layer) -> tuple[object, ...]:
         place = (*layer.data.shape, *layer.scale, *layer.translate)

@@ -8,21 +8,22 @@ import numpy as np
 from photonfit.calibration.result import Calibration
 from photonfit.detector import Detector, as_detector, in_words
 from photonfit.errors import InputError
-from photonfit.gui.layers.calibrations import carriers, likeness
+from photonfit.gui.layers.calibrations import explained_variance, layer_per_calibration
 from photonfit.gui.layers.channels import Channel
 from photonfit.gui.layers.history import KEY, history_of, raw_of
 from photonfit.gui.layers.source import Source, Viewer
-from photonfit.inputs import require_gain
+from photonfit.inputs import is_undetermined, require_gain
 from photonfit.io.report.methods import paragraph
 from photonfit.noise.api import AUTO, Noise, measure_noise, measured, report
 
 RESCALED = frozenset({"converted"})
 """After these steps the values are no longer in the recording's units."""
+SHARED_DETECTOR = "One detector was used for all channels, which may well differ."
 
 
 @dataclass(frozen=True, eq=False)
 class Chosen:
-    """The detector of one channel. Fit for a worker."""
+    """The detector of one channel. A worker may use it."""
 
     fit: Calibration | Noise | Detector | str | None
     """None stands for photon counts. It is "auto" until `measured` is called."""
@@ -37,16 +38,18 @@ class Chosen:
 
     @classmethod
     def from_file(cls, fit: Calibration | Detector, channel: Channel, may_be_own: bool) -> "Chosen":
-        """A saved calibration brings its rates only if it describes these pixels."""
+        """Take a saved detector or calibration, with its rates only if they are of these pixels."""
         stack = channel.part.data.data
         is_own = may_be_own and isinstance(fit, Calibration) and fit.shape == stack.shape
-        return cls(fit, is_own and isinstance(fit, Calibration) and likeness(fit, stack) > 0)
+        return cls(
+            fit, is_own and isinstance(fit, Calibration) and explained_variance(fit, stack) > 0
+        )
 
     def measured(self, *, needs_gain: bool = True) -> "Chosen":
-        """With the recording's own noise in place of "auto"."""
+        """Measure the recording's own noise in place of "auto"."""
         if self.fit != AUTO:
             if needs_gain:
-                self.require_gain()
+                require_gain(self.fit)
             return self
         if self.raw is None:
             raise InputError(
@@ -55,21 +58,16 @@ class Chosen:
             )
         return replace(self, fit=(measured if needs_gain else measure_noise)(self.raw))
 
-    def require_gain(self) -> None:
-        """Refuse a calibration that could not tell it."""
-        require_gain(self.fit)
-
     @property
     def for_correction(self) -> Calibration | Noise | Detector | str | None:
-        """Other pixels' rates are of no use."""
+        """What corrects the bleaching: only the detector, if the rates are of other pixels."""
         is_foreign = isinstance(self.fit, Calibration) and not self.has_rates
         return as_detector(self.fit) if is_foreign else self.fit
 
     @property
     def passed_on(self) -> "Chosen | None":
-        """For a result in the same units."""
-        status = getattr(getattr(self.fit, "gain", None), "status", None)
-        unknown = self.stand_in or status == "undetermined" or self.fit in (None, AUTO)
+        """The detector of a result in the same units; None if its gain is not known."""
+        unknown = self.stand_in or is_undetermined(self.fit) or self.fit in (None, AUTO)
         return None if unknown else replace(self, raw=None, shared=False)
 
     @property
@@ -84,7 +82,7 @@ class Chosen:
 
     @property
     def method(self) -> str:
-        """For a methods section."""
+        """The detector in words, for a methods section."""
         if isinstance(self.fit, Calibration):
             return paragraph(self.fit)
         if self.fit is None:
@@ -96,13 +94,13 @@ class Chosen:
 
 
 def calibration_for(viewer: Viewer, channel: Channel) -> Chosen | None:
-    """That of this channel of this recording: of the same position and planes, if there is one."""
+    """Find a channel's own calibration: of the same position and planes, if there is one."""
     source, found = channel.source, []
     if RESCALED & set(source.steps):
         return None
     axis = source.axis("C")
-    for carrier in carriers(viewer, source.layer):
-        fit, fixed = carrier.metadata["calibration"], carrier.metadata[KEY].fixed
+    for fit_layer in layer_per_calibration(viewer, source.layer):
+        fit, fixed = fit_layer.metadata["calibration"], fit_layer.metadata[KEY].fixed
         if axis is None or fixed.get(axis, 0) == channel.fixed.get(axis, 0):
             same = fixed == channel.fixed and fit.shape == np.shape(channel.part.data)
             found.append(Chosen(fit, same))

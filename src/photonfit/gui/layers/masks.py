@@ -31,7 +31,7 @@ def mask_reader(layer: Layer, source: Source, ignored: Collection[int]) -> Calla
     if isinstance(layer, Shapes):
         outlines = outlines_of(layer, source)
     else:
-        placed = Placed.of(layer, source, axes)
+        placed = PlacedLabels.of(layer, source, axes)
 
     def read() -> Bools:
         mask = np.zeros(shape, bool)
@@ -52,8 +52,8 @@ def mask_reader(layer: Layer, source: Source, ignored: Collection[int]) -> Calla
 
 
 @dataclass(frozen=True, eq=False)
-class Placed:
-    """A Labels layer, and where the pixels of an image lie in it. Fit for a worker."""
+class PlacedLabels:
+    """A Labels layer, and where the pixels of an image lie in it. A worker may use it."""
 
     labels: Array
     along: Mapping[int, int]
@@ -65,8 +65,8 @@ class Placed:
     """Of the image."""
 
     @classmethod
-    def of(cls, layer: Layer, source: Source, frame: Sequence[int]) -> "Placed":
-        """`frame` are the axes of one frame of the image."""
+    def of(cls, layer: Layer, source: Source, frame: Sequence[int]) -> "PlacedLabels":
+        """Lay a Labels layer over an image, of which one frame has the axes `frame`."""
         labels = as_array(layer.data[0] if layer.multiscale else layer.data, f"layer {layer.name}")
         shape, every = source.data.shape, range(source.data.ndim)
         one_channel = [axis for axis in every if axis not in source.separate]
@@ -84,11 +84,11 @@ class Placed:
         own = [self.along.get(axis) for axis in axes]
         return tuple(axis for axis in range(self.labels.ndim) if axis not in own)
 
-    def nearest(self, axis: int, index: int) -> int | None:
-        """The labels' index at this one of an axis of the image; None beyond their end."""
+    def nearest(self, axis: int, index: int) -> slice:
+        """Find the labels' slice at one index of an axis of the image; empty beyond their end."""
         own = self.along[axis]
         at = int(np.floor(self.origin[own] + self.matrix[own, axis] * index + 0.5))
-        return at if 0 <= at < self.labels.shape[own] else None
+        return slice(at, at + 1) if 0 <= at < self.labels.shape[own] else slice(0)
 
     def resampled(self, values: NDArray[Any], axes: Sequence[int]) -> NDArray[Any]:
         """Values like the labels, but one long on the `others`, on these axes of the image.
@@ -110,18 +110,18 @@ class Placed:
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """One shape, in the indices of an image. Fit for a worker."""
+    """One shape, in the indices of an image. A worker may use it."""
 
     points: Floats
     kind: str
-    reach: int
+    lacking_axes: int
     """It holds all along so many of the image's first axes, which its layer lacks."""
     shape: tuple[int, ...]
     """Of the image."""
 
     def lies_at(self, fixed: Mapping[int, int]) -> bool:
         """Whether it is drawn at these indices."""
-        return all(a < self.reach or round(self.points[0, a]) == i for a, i in fixed.items())
+        return all(a < self.lacking_axes or round(self.points[0, a]) == i for a, i in fixed.items())
 
     def pixels(self, axes: Sequence[int]) -> Index:
         """An index, on these axes, of the pixels whose centres lie in it or on its edge."""
@@ -135,7 +135,7 @@ class Outline:
         for place, axis in enumerate(axes):
             if place in plane:
                 index.append(drawn[plane.index(place)])
-            elif axis < self.reach:
+            elif axis < self.lacking_axes:
                 index.append(slice(None))
             elif 0 <= (at := round(points[0, place])) < shape[place]:
                 index.append(np.full_like(drawn[0], at))

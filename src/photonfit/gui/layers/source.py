@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from photonfit.axes import CHANNEL, channel_names, letter, time_stamps
+from photonfit.axes import CHANNEL, SEPARATE, channel_names, letter, time_stamps
 from photonfit.errors import InputError
 from photonfit.inputs import Array, as_array, axis_names
 from photonfit.io import read_as_stored, read_volume
@@ -23,8 +23,8 @@ CALIBRATED = "calibrated"
 MOST_AXES = 8
 """Panels that have a check box for each axis have this many."""
 
-_CARRIED: tuple[str, ...] = ("path", "pixel_size", "frame_interval", "bin_width", "period")
-_CARRIED += ("notes", "steps", "channels", "times")
+_METADATA_KEYS: tuple[str, ...] = ("path", "pixel_size", "frame_interval", "bin_width", "period")
+_METADATA_KEYS += ("notes", "steps", "channels", "times")
 
 _Header: TypeAlias = tuple[tuple[tuple[str, int], ...], Mapping[str, Any]]
 _headers: "WeakKeyDictionary[Layer, dict[bool, _Header]]" = WeakKeyDictionary()
@@ -69,8 +69,8 @@ class Source:
             attrs = {**attrs, "partial": note, "notes": (*attrs.get("notes", ()), note)}
         inherited = layer.metadata.get("axis_names")
         axes = _name_axes(from_file, inherited, axis_names(raw), layer.axis_labels)
-        own = {**(carried(raw) if axis_names(raw) else {}), **layer.metadata}
-        attrs = {**attrs, **{key: own[key] for key in _CARRIED if own.get(key) is not None}}
+        own = {**(metadata_of(raw) if axis_names(raw) else {}), **layer.metadata}
+        attrs = {**attrs, **{key: own[key] for key in _METADATA_KEYS if own.get(key) is not None}}
         return cls(layer, layer.name, data, axes, {**attrs, **_from_scale(layer, axes, attrs)})
 
     @property
@@ -82,7 +82,7 @@ class Source:
     @property
     def separate(self) -> list[int]:
         """The axes of channels and positions, whose indices are recordings of their own."""
-        return [axis for axis, name in enumerate(self.axes) if name in ("C", "P")]
+        return [axis for axis, name in enumerate(self.axes) if name in SEPARATE]
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -96,11 +96,11 @@ class Source:
         return [step for step in self.attrs.get("steps", ()) if step != CALIBRATED]
 
     def length(self, name: str) -> int:
-        """Of the axis with this name; one if there is none."""
+        """The length of the axis with this name; one if there is none."""
         return 1 if (axis := self.axis(name)) is None else int(self.data.shape[axis])
 
     def with_all_names(self) -> "Source":
-        """Axes without a name are the image plane, from the last, and then T, Z, C and P."""
+        """Name the nameless axes: the image plane from the last, and then T, Z, C and P."""
         names, shape = list(self.axes), self.data.shape
         for letters, order in (("XY", -1), ("TZCP", 1)):
             for axis in sorted(range(len(names)), key=lambda a: (shape[a] == 1, order * a)):
@@ -108,7 +108,7 @@ class Source:
         return replace(self, axes=tuple(names))
 
     def as_series(self) -> "Source":
-        """With all names, of which one must be T."""
+        """Name all axes, and refuse a layer that has no time axis."""
         if (named := self.with_all_names()).length("T") < 2:
             raise InputError(f"The layer {self.name} has no time axis. Choose a time series.")
         return named
@@ -148,7 +148,7 @@ class Source:
         return array.isel({dims[axis]: index for axis, index in (fixed or {}).items()})
 
 
-def carried(image: Any) -> dict[str, Any]:
+def metadata_of(image: Any) -> dict[str, Any]:
     """What a layer's metadata must hold of an xarray."""
     stamps = time_stamps(image)
     coords = {"channels": channel_names(image), "times": () if stamps is None else tuple(stamps)}
@@ -165,12 +165,12 @@ def calibrated(axes: Sequence[str], attrs: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def unwrapped(viewer: Viewer) -> Viewer:
-    """napari hands plugins a proxy, whose layers are not identical to those in its events."""
+    """Take a viewer out of napari's proxy, whose layers are not those in its events."""
     return getattr(viewer, "__wrapped__", viewer)
 
 
 def _header(layer: Layer, volume: bool) -> _Header:
-    """napari's own readers drop axis names and units, so the file is asked again."""
+    """Read the axes and scales from a layer's file, since napari's own readers drop them."""
     known = _headers.setdefault(layer, {})
     if volume not in known:
         known[volume] = ((), {})
@@ -179,7 +179,7 @@ def _header(layer: Layer, volume: bool) -> _Header:
             with contextlib.suppress(InputError, OSError):
                 array = (read_volume if volume else read_as_stored)(layer.source.path)
                 sizes = tuple((str(name), size) for name, size in array.sizes.items())
-                known[volume] = (sizes, carried(array))
+                known[volume] = (sizes, metadata_of(array))
     return known[volume]
 
 

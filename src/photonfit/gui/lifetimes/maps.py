@@ -13,14 +13,16 @@ from photonfit.errors import InputError
 from photonfit.gui.layers.channels import Channel
 from photonfit.gui.layers.display import show_only
 from photonfit.gui.layers.history import find_result
-from photonfit.gui.layers.masks import Placed, outlines_of
-from photonfit.gui.layers.results import add_result, limits
+from photonfit.gui.layers.masks import PlacedLabels, outlines_of
+from photonfit.gui.layers.results import SAMPLE, add_result, limits
 from photonfit.gui.layers.source import Layer, Source, Viewer
 from photonfit.inputs import Array, Bools
 from photonfit.io.writers.lifetime_maps import named_maps
 from photonfit.lifetime import LifetimeFit, regions
 
 _OTHER = "map"
+_SHOWN_PHOTONS = (0.02, 0.98)
+"""The colours span the lifetimes between these shares of the photons. A round choice."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +56,17 @@ class Run:
         return regions.of_pixel(self.fit, index, counts)
 
     def region(self, point: Sequence[int], mask: Bools, job: Job) -> regions.Decay:
-        """In the plane nearest to `point`."""
+        """Fit the decay summed over a mask, in the plane nearest to `point`."""
         shape = self.source.data.shape
         plane = tuple(min(max(point[axis], 0), shape[axis] - 1) for axis in self.axes[:-2])
         return regions.of_region(self.fit, *regions.summed(self.counts[plane], mask, job))
 
 
 def show_maps(viewer: Viewer, run: Run) -> Iterator[Layer]:
-    """The lifetime's colours multiply the intensity, so they keep their values and colour bar."""
+    """Add the intensity and the lifetime as layers.
+
+    The lifetime's colours multiply the intensity, so they keep their values and colour bar.
+    """
     fit, add = run.fit, _adder(viewer, run)
     brightest = limits(fit.intensity, high=99.0)[1]
     yield add(
@@ -109,10 +114,10 @@ def lifetime_range(fit: LifetimeFit) -> tuple[float, float]:
     good = fit.converged
     if not good.any():
         return 0.0, 1.0
-    step = good.sum() // 200_000 + 1
+    step = good.sum() // SAMPLE + 1
     values, weights = fit.mean_lifetime[good][::step], fit.photons[good][::step]
     order = values.argsort()
-    low, high = np.interp([0.02, 0.98], weights[order].cumsum() / weights.sum(), values[order])
+    low, high = np.interp(_SHOWN_PHOTONS, weights[order].cumsum() / weights.sum(), values[order])
     margin = max(0.1 * (high - low), 0.01 * high)
     return max(float(low - margin), 0.0), float(high + margin)
 
@@ -124,14 +129,13 @@ def region_mask(run: Run, layer: Layer | None, point: Sequence[int]) -> Bools:
         return np.ones(shape, bool)
     mask, plane = np.zeros(shape, bool), run.axes[-2:]
     if isinstance(layer, Labels):
-        placed = Placed.of(layer, run.source, run.axes)
+        placed = PlacedLabels.of(layer, run.source, run.axes)
         index = [
             slice(None) if own not in placed.others(plane) else slice(1)
             for own in range(layer.ndim)
         ]
         for axis in placed.along.keys() - set(plane):
-            at = placed.nearest(axis, point[axis])
-            index[placed.along[axis]] = slice(0) if at is None else slice(at, at + 1)
+            index[placed.along[axis]] = placed.nearest(axis, point[axis])
         if (chosen := np.asarray(placed.labels[tuple(index)]) == layer.selected_label).size:
             mask[...] = placed.resampled(chosen, plane)
     else:

@@ -15,7 +15,7 @@ from photonfit.gui.base.fields import LayerChoice
 from photonfit.gui.base.form import Form
 from photonfit.gui.base.picking import on_click
 from photonfit.gui.base.plots import FIT, Plot
-from photonfit.gui.base.saving import Format, ask_path, writing
+from photonfit.gui.base.saving import IMAGE_SUFFIXES, Format, ask_path, writing
 from photonfit.gui.base.text import Note
 from photonfit.gui.base.tool import Task, ToolWidget
 from photonfit.gui.base.views import ChannelTabs
@@ -26,12 +26,9 @@ from photonfit.lifetime.regions import Decay
 from photonfit.lifetime.result import summary, values
 
 _WEIGHTED = "lifetime × intensity"
-_MAPS = Format(
-    "Lifetime maps",
-    ".lifetimes.ome.tif",
-    (".ome.tif", ".tif", ".tiff", ".zarr"),
-    write_lifetime_maps,
-)
+_MAPS = Format("Lifetime maps", ".lifetimes.ome.tif", IMAGE_SUFFIXES, write_lifetime_maps)
+_LOWEST_SHARE, _LOWEST_COUNT = 1e-6, 0.05
+"""A fit that falls to nothing would stretch the log scale over a dozen decades."""
 
 
 class LifetimeResults(QWidget):
@@ -126,10 +123,10 @@ class LifetimeResults(QWidget):
     def _ask_and_save(self) -> None:
         if (run := self.run) is not None:
             folder = Path(run.source.attrs.get("path", "")).parent
-            if answer := ask_path(
+            if target := ask_path(
                 self, _MAPS, folder, f"{run.source.name} {run.channel.part.label}"
             ):
-                self.save(*answer)
+                self.save(target.path, target.overwrite)
 
     def _start(self, prepare: Callable[[], Task[Decay] | Task[None]]) -> None:
         if (tool := self._tool()) is not None:
@@ -146,8 +143,7 @@ class LifetimeResults(QWidget):
         fit = decay.fit
         lines = values(fit) if fit.converged else [f"No fit: {fit.reasons}"]
         self.caption.say("\n".join([title, *lines]))
-        # A fit that falls to nothing would stretch the log scale over a dozen decades.
-        floor = max(decay.counts.max() * 1e-6, 0.05)
+        floor = max(decay.counts.max() * _LOWEST_SHARE, _LOWEST_COUNT)
         self.decay.draw("counted", decay.times, decay.counts, "dots")
         visible = np.where(decay.fitted > floor, decay.fitted, np.nan)
         self.decay.draw("fit", decay.times, visible, colour=FIT)

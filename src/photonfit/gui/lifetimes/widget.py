@@ -34,7 +34,9 @@ _RESPONSES = [
     ("Measured: a layer", LAYER),
     ("Measured: a file", FILE),
 ]
-_Fitted = tuple[Run, Decay]
+_THRESHOLD = 20
+"""The default of `fit_lifetimes`."""
+_RunAndDecay = tuple[Run, Decay]
 
 
 class LifetimesWidget(ToolWidget):
@@ -65,7 +67,7 @@ class LifetimesWidget(ToolWidget):
         self.recording.follow()
         self._follow_layer()
 
-    def prepare(self) -> Task[tuple[list[_Fitted], list[str]]]:
+    def prepare(self) -> Task[tuple[list[_RunAndDecay], list[str]]]:
         sources = [_with_bins(source, self.axis.value) for source in self.recording.sources()]
         first = sources[0]
         held = first.fix(
@@ -74,19 +76,20 @@ class LifetimesWidget(ToolWidget):
         )
         plans = {x: self._plan(x, held | x.fixed) for x in channels_of(sources) if x.lies_at(held)}
 
-        def work(progress: ProgressCallback) -> tuple[list[_Fitted], list[str]]:
+        def work(progress: ProgressCallback) -> tuple[list[_RunAndDecay], list[str]]:
             return each_channel([*plans], lambda x, job: plans[x](job), Job(callback=progress))
 
-        def show(result: tuple[list[_Fitted], list[str]]) -> Showing:
-            for run, _ in result[0]:
+        def show(result: tuple[list[_RunAndDecay], list[str]]) -> Showing:
+            runs, errors = result
+            for run, _ in runs:
                 yield from show_maps(self.viewer, run)
-            self.output.present(result[0])
-            self.doubt.say("\n".join(result[1]), "warning")
+            self.output.present(runs)
+            self.doubt.say("\n".join(errors), "warning")
             return None
 
         return Task(work, show, [source.layer for source in sources])
 
-    def _plan(self, channel: Channel, fixed: dict[int, int]) -> Callable[[Job], _Fitted]:
+    def _plan(self, channel: Channel, fixed: dict[int, int]) -> Callable[[Job], _RunAndDecay]:
         source, axis = channel.source, self.axis.value
         data = np.moveaxis(source.data, axis, -1)
         data = data[tuple(fixed.get(i, slice(None)) for i in range(data.ndim) if i != axis)]
@@ -98,7 +101,7 @@ class LifetimesWidget(ToolWidget):
         )
         point = source.index_at(self.viewer.dims.point)
 
-        def work(job: Job) -> _Fitted:
+        def work(job: Job) -> _RunAndDecay:
             counts = np.asarray(data) if fits_in_one_slab(data) else data
             irf = response()
             fit = fit_lifetimes(counts, irf=irf, **options, progress=job.relay)
@@ -177,7 +180,9 @@ class LifetimesWidget(ToolWidget):
             "Response bin (ns)", "automatic", "The bin width of the response.", "Timing"
         )
         self.threshold = number(
-            "Threshold (counts)", "20", "Pixels with fewer counts, after binning, are not fitted."
+            "Threshold (counts)",
+            str(_THRESHOLD),
+            "Pixels with fewer counts, after binning, are not fitted.",
         )
         self.background = number(
             "Background (counts/bin)",
@@ -210,14 +215,14 @@ class LifetimesWidget(ToolWidget):
             "lifetimes": typed_lifetimes(self.lifetimes.value),
             "window": [self.first.read_count(), self.end.read_count()],
             "binning": self.binning.value,
-            "threshold": given(self.threshold, 20),
+            "threshold": given(self.threshold, _THRESHOLD),
             "shift": self.shift.read() if measured else None,
             "irf_bin_width": self.response_width.read() if measured else None,
             "irf_lifetime": given(self.response_lifetime, 0.0) if measured else 0.0,
         }
 
     def _response(self, channel: int | None) -> Callable[[], Any]:
-        """A function for the worker, since reading or summing a response may take a while."""
+        """Make a function that gives the response, for the worker, as that may take a while."""
         kind = self.response.value
         if kind == LAYER:
             recording = self.response_layer.source().named()
@@ -237,7 +242,7 @@ class LifetimesWidget(ToolWidget):
         return arrival_axis(source.axes, source.data.shape, source.data) if source else None
 
     def _follow_layer(self) -> None:
-        """Typed times belong to the layer they were typed for, unless the new one has none."""
+        """Offer the new layer's axes and times. Typed times stay only if it has none."""
         self.axis.reset_choices(keep=False)
         attrs = source.attrs if (source := self.image.peek()) else {}
         for field, key, unknown in (

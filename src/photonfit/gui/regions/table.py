@@ -18,25 +18,26 @@ _NO_EXPONENTIAL = "This trace is no exponential, so the fit only summarises it. 
 
 
 class _Model(QAbstractTableModel):
-    """Cells are worded only when they come into view."""
+    """The rows of the table. Cells are worded only when they come into view."""
 
     def __init__(self, parent: QTableView) -> None:
         super().__init__(parent)
         self.rows: list[Row] = []
-        self.columns: list[tuple[str, str]] = []
+        self.keys: list[str] = []
+        self.titles: dict[str, str] = {}
 
     def rowCount(self, parent: Any = None) -> int:
         return len(self.rows)
 
     def columnCount(self, parent: Any = None) -> int:
-        return len(self.columns)
+        return len(self.keys)
 
     def headerData(self, section: int, orientation: Any, role: int = 0) -> str | None:
         is_title = orientation == Qt.Orientation.Horizontal and role == Qt.ItemDataRole.DisplayRole
-        return self.columns[section][1].replace(" (", "\n(") if is_title else None
+        return self.titles[self.keys[section]].replace(" (", "\n(") if is_title else None
 
     def data(self, index: Any, role: int = 0) -> object:
-        row, key = self.rows[index.row()], self.columns[index.column()][0]
+        row, key = self.rows[index.row()], self.keys[index.column()]
         if role == Qt.ItemDataRole.DisplayRole:
             return shown(row, key)
         if not row["exponential"] and f"{key}_error" in row:
@@ -72,12 +73,12 @@ class RegionTable(QTableView):
 
     @property
     def rows(self) -> list[Row]:
-        """In the order shown."""
+        """All rows, in the order shown."""
         return self._model.rows
 
     @property
     def selected(self) -> list[Row]:
-        """In the order shown."""
+        """The selected rows, in the order shown."""
         parts: Any = self.selectionModel().selection()
         spans = (range(part.top(), part.bottom() + 1) for part in parts)
         return [self.rows[i] for i in sorted({i for span in spans for i in span})]
@@ -95,7 +96,7 @@ class RegionTable(QTableView):
         self.setFixedHeight(around + _ROW_HEIGHT * min(len(summary), _MOST_ROWS))
 
     def select(self, labels: Collection[object]) -> None:
-        """The rows of these regions, in every channel."""
+        """Select the rows of these regions, in every channel."""
         self._select([i for i, row in enumerate(self.rows) if row["label"] in labels])
 
     def _select(self, rows: list[int]) -> None:
@@ -109,13 +110,14 @@ class RegionTable(QTableView):
     def _show(self, summary: Any) -> None:
         self._model.beginResetModel()
         self._model.rows = summary.reset_index(names="row").to_dict("records")
-        self._model.columns = list(headings(summary).items())
+        self._model.titles = headings(summary)
+        self._model.keys = list(self._model.titles)
         self._model.endResetModel()
 
     def _sort(self, column: int, order: Qt.SortOrder) -> None:
         if self._summary is not None and column >= 0:
             chosen, rising = {row["row"] for row in self.selected}, Qt.SortOrder.AscendingOrder
-            key = self._model.columns[column][0]
+            key = self._model.keys[column]
             self._show(self._summary.sort_values(key, ascending=order == rising, kind="stable"))
             self.horizontalHeader().setSortIndicatorShown(True)
             self._select([i for i, row in enumerate(self.rows) if row["row"] in chosen])

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from photonfit.axes import letter
 from photonfit.io.readers.arrays import first_unless_chosen, unless_placeholder
-from photonfit.io.readers.lazy import Indices, from_blocks, picked, spanned
+from photonfit.io.readers.lazy import Selection, from_blocks, picked, spanned
 from photonfit.io.readers.stored import COLOUR, UNNAMED, Stored, micrometres, seconds
 
 _OWN_AXES = {"S": COLOUR, "M": "P"}
@@ -47,17 +47,17 @@ def open_bioio(path: Path, series: int | None) -> Stored | None:
 
 @dataclass(frozen=True)
 class _Blocks:
-    """Opens the file anew, since a plugin's own dask array may hold it open."""
+    """Reads blocks of a scene. It opens the file anew, as a plugin's dask array may hold it."""
 
     path: Path
     scene: int
 
-    def __call__(self, indices: Indices) -> NDArray[Any]:
+    def __call__(self, indices: Selection) -> NDArray[Any]:
         image, (box, within) = _image(self.path), spanned(indices)
         image.set_scene(self.scene)
         return picked(image.dask_data[box].compute(scheduler="synchronous"), within)
 
 
 def _image(path: Path) -> Any:
-    """Tiles stay apart, because stitching fills the gaps between them with zeros."""
+    """Open a file with its tiles apart, because stitching fills the gaps with zeros."""
     return importlib.import_module("bioio").BioImage(path.absolute(), reconstruct_mosaic=False)

@@ -25,6 +25,8 @@ _ENTRIES, _CONTENT = 128, 256
 """Where the entries of the tiles' directory start, and the content of any other segment."""
 _TAGS = 2**16
 """The most that is read of a tile's own metadata, which is a few short tags."""
+_MOST_DIMENSIONS = 40
+"""Well over the dozen that CZI defines, so an entry with more is damaged."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +54,7 @@ class Segments:
         self._read(metadata, 0, 0)
 
     def tiles(self) -> list[Tile]:
-        """All that the directory lists."""
+        """Read every tile that the directory lists."""
         if (count := self._count(self._directory)) > MAX_PLANES:
             raise InputError(
                 f"{self._path} claims {count:,} planes, past the limit of {MAX_PLANES:,}. "
@@ -65,7 +67,7 @@ class Segments:
         return tiles
 
     def taken(self, tile: Tile) -> float:
-        """In seconds; NaN if the tile does not say."""
+        """Read when a tile was taken, in seconds; NaN if it does not say."""
         head = self._read(tile.position, 0, 16 + _ENTRY.size)
         dimensions = _ENTRY.unpack_from(head, 16)[-1]
         start = max(len(head) + dimensions * _DIMENSION.size, _CONTENT)
@@ -98,7 +100,7 @@ class Segments:
 
     def _tile(self) -> Tile:
         schema, pixel_type, position, part, count = _ENTRY.unpack(self._file.read(_ENTRY.size))
-        if schema != b"DV" or not 2 <= count <= 40:
+        if schema != b"DV" or not 2 <= count <= _MOST_DIMENSIONS:
             raise damaged(self._path, "its directory of planes is broken")
         if part:
             raise InputError(f"{self._path} continues in other files. Save it as one in ZEN.")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +45,13 @@ class Grid:
         """The first item at each index of an axis that has any."""
         return [int(row[row >= 0][0]) for row in self.along(axis) if row.max() >= 0]
 
+    def renumbered(self, numbers: NDArray[np.intp]) -> "Grid":
+        """Return the grid with `numbers[i]` in place of each item i."""
+        items = np.where(self.items < 0, -1, numbers[self.items])
+        return replace(self, items=items.astype(np.int32))
+
     def names(self, channels: Sequence[Any]) -> tuple[str, ...]:
-        """Those of the planned channels that were recorded."""
+        """The names of those planned channels that were recorded."""
         kept = self.indices.get("C", np.zeros(1, int))
         return tuple(str(channels[c] or "") for c in kept) if kept.max() < len(channels) else ()
 
@@ -69,7 +74,7 @@ class Grid:
 
 
 def same_pace(durations: Sequence[float | None]) -> bool:
-    """Whether those that are known agree."""
+    """Whether the durations that are known agree."""
     known = [value for value in durations if value and value > 0]
     return not known or math.isclose(min(known), max(known), rel_tol=_SAME_PACE)
 
@@ -118,7 +123,10 @@ def _rows(items: NDArray[np.int32], axes: str, axis: str) -> NDArray[np.int32]:
 
 
 def _whole_frames(present: NDArray[np.bool_]) -> int:
-    """A place that is empty at all times, as in a channel without a z-stack, is not waited for."""
+    """Count the time points up to the last whole one.
+
+    A place that is empty at all times, as in a channel without a z-stack, is not waited for.
+    """
     whole = np.flatnonzero((present == present.any(0)).all(1))
     frames = int(whole[-1]) + 1 if len(whole) else 0
     return frames if present[:frames].sum() >= _KEPT_BY_A_STOP * present.sum() else len(present)

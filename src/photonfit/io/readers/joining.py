@@ -10,9 +10,10 @@ import numpy as np
 from photonfit.errors import InputError
 from photonfit.inputs import Array
 from photonfit.io.readers.formats import open_file
+from photonfit.io.readers.gaps import with_nan
 from photonfit.io.readers.grids import OTHER_PACE, Grid, same_pace
 from photonfit.io.readers.stored import LOST, SAME, SLICES, UNNAMED, Stored, agreed, reading
-from photonfit.io.readers.tiff import Planes, is_tiff, lazily, read_tiff
+from photonfit.io.readers.tiff import Planes, is_tiff, read_tiff
 from photonfit.io.readers.tiff.ome import COMPANIONS, read_companion
 from photonfit.io.readers.tiff.scanimage import read_split
 
@@ -21,7 +22,7 @@ _NOTES = 5
 
 
 def read_part(path: Path, series: int | None) -> Stored:
-    """Any one file. The data of a TIFF is still `Planes`."""
+    """Open any one file. The data of a TIFF is still `Planes`."""
     with reading(path):
         if path.name.lower().endswith(COMPANIONS):
             return read_companion(path, series)
@@ -29,7 +30,7 @@ def read_part(path: Path, series: int | None) -> Stored:
 
 
 def squeezed(part: Stored) -> Stored:
-    """Without the axes of length one, other than Y and X."""
+    """Drop the axes of length one, other than Y and X."""
     kept = [(a, n) for a, n in zip(part.axes, part.data.shape, strict=True) if n > 1 or a in "YX"]
     if len(kept) == len(part.axes):
         return part
@@ -60,12 +61,12 @@ def open_files(paths: Sequence[Path], series: int | None, letters: str | None) -
 
 
 def joined_note(paths: Sequence[Path]) -> str:
-    """The sentence that says so."""
+    """The note that these files were joined."""
     return f"{len(paths)} files, {paths[0].name} to {paths[-1].name}, were joined along time."
 
 
 def joined(parts: dict[Path, Stored], letters: str | None = None) -> Stored:
-    """Squeezed parts, one after the other. A part without a time axis is one time point."""
+    """Join squeezed parts along time. A part without a time axis is one time point."""
     model = max(parts.values(), key=lambda part: len(part.axes))
     if (axis := time_axis(model, letters)) is None:
         axis, axes, rest = 0, UNNAMED + model.axes, model.data.shape
@@ -88,21 +89,21 @@ def joined(parts: dict[Path, Stored], letters: str | None = None) -> Stored:
             "series. Give them one by one."
         )
     shape = (*rest[:axis], sum(block.shape[axis] for block in blocks), *rest[axis:])
-    data = _chained(blocks, list(parts), shape, axis)
+    data = _chained(blocks, next(iter(parts)), shape, axis)
     interval, times, notes = _timeline(list(parts.values()), stamps)
     notes = (*merged.notes, joined_note(list(parts)), *notes)
     return replace(merged, data=data, axes=axes, frame_interval=interval, times=times, notes=notes)
 
 
 def stacked(grid: Grid, parts: dict[Path, Stored]) -> Stored:
-    """Squeezed parts of one shape, which are the items of a grid."""
+    """Stack squeezed parts of one shape, which are the items of a grid."""
     listed, model = list(parts.values()), next(iter(parts.values()))
     for path, part in parts.items():
         if (part.axes, part.data.shape) != (model.axes, model.data.shape):
             raise _unlike(path, parts, model)
     merged, items = _merged(parts, model), grid.items.ravel().tolist()
     blocks = [None if n < 0 else listed[n].data.reshape((1, *model.data.shape)) for n in items]
-    data = _chained(blocks, list(parts), (len(items), *model.data.shape), 0)
+    data = _chained(blocks, next(iter(parts)), (len(items), *model.data.shape), 0)
     times: Sequence[float] | None = model.times
     if "T" in grid.axes or UNNAMED in grid.axes:
         timed = grid if "T" in grid.axes else replace(grid, axes=grid.axes.replace(UNNAMED, "T", 1))
@@ -161,7 +162,7 @@ def _timeline(
 
 
 def _merged(parts: dict[Path, Stored], model: Stored) -> Stored:
-    """The model with what all the parts share."""
+    """Check that the parts agree, and give `model` their pixel size, notes and files."""
     for path, part in parts.items():
         if part.data.dtype.newbyteorder("=") != model.data.dtype.newbyteorder("="):
             raise _unlike(path, parts, model)
@@ -176,18 +177,16 @@ def _merged(parts: dict[Path, Stored], model: Stored) -> Stored:
     return replace(model, pixel_size=sizes, notes=tuple(notes)[:_NOTES] + doubts, files=files)
 
 
-def _chained(
-    blocks: Sequence[Array], paths: Sequence[Path], shape: tuple[int, ...], axis: int
-) -> Array:
-    """Blocks along an axis. None stands for a missing one."""
+def _chained(blocks: Sequence[Array], path: Path, shape: tuple[int, ...], axis: int) -> Array:
+    """Concatenate blocks along an axis. None stands for a missing one."""
     import dask.array as da
 
     there = [block for block in blocks if block is not None]
     paged = all(isinstance(block, Planes) and block.layout == there[0].layout for block in there)
     if paged and axis == 0:
         return Planes.chained(blocks, shape)
-    arrays = [None if b is None else lazily(Stored(b, ""), paths[0]).data for b in blocks]
-    blank = da.full(there[0].shape, np.nan, dtype=np.promote_types(there[0].dtype, np.float32))
+    arrays = [block.lazy(path) if isinstance(block, Planes) else block for block in blocks]
+    blank = da.full(there[0].shape, np.nan, dtype=with_nan(there[0].dtype))
     return da.concatenate([blank if array is None else array for array in arrays], axis)
 
 

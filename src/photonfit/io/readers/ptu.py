@@ -11,13 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from photonfit.errors import InputError
-from photonfit.io.readers.lazy import Indices, from_blocks, picked, require_length, spanned
+from photonfit.io.readers.lazy import Selection, from_blocks, picked, require_length, spanned
 from photonfit.io.readers.stored import Stored, library, micrometres, pick_series, require_sane
 
 _BAND_BYTES = 128_000_000
 """Each chunk costs a pass over all photons, so chunks are large."""
 _MOST_OF_THE_PERIOD = 0.75
 """If photons reach this far, the bins after the last one are empty rather than not recorded."""
+_ROUNDING = 1e-3
+"""In bins. A period this little short of a whole number of them has only been rounded."""
 
 
 def open_ptu(path: Path, series: int | None, keep_frames: bool = False) -> Stored:
@@ -27,7 +29,7 @@ def open_ptu(path: Path, series: int | None, keep_frames: bool = False) -> Store
         sizes, notes = dict(file.sizes), []
         bin_width, period = file.tcspc_resolution * 1e9, file.global_resolution * 1e9
         # The bin in which the next pulse arrives is only partly open.
-        whole = math.floor(period / bin_width + 1e-3)
+        whole = math.floor(period / bin_width + _ROUNDING)
         bins = whole if sizes["H"] >= _MOST_OF_THE_PERIOD * whole else sizes["H"]
         bins = max(min(bins, file.number_bins_max), 1)
         if file.tags.get("TTResult_NumberOfRecords", 0) <= 0:
@@ -82,7 +84,7 @@ class _Bands:
     keep_frames: bool
     scanned: int
 
-    def __call__(self, indices: Indices) -> NDArray[Any]:
+    def __call__(self, indices: Selection) -> NDArray[Any]:
         (frames, channels, rows, columns, _), within = spanned(indices)
         wanted = [frames if self.keep_frames else slice(None, None, -1), rows, columns, channels]
         with _opened(self.path) as file:
@@ -98,14 +100,14 @@ class _Curves:
     path: Path
     bins: int
 
-    def __call__(self, indices: Indices) -> NDArray[Any]:
+    def __call__(self, indices: Selection) -> NDArray[Any]:
         with _opened(self.path) as file:
             return picked(file.decode_histogram(dtime=self.bins), indices)
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    """With its records mapped, so that the threads that read one file share them."""
+    """Open a T3 file with its records mapped, so that the threads that read it share them."""
     with path.open("rb") as handle, library("ptufile", path).PtuFile(handle) as file:
         if not file.is_t3:
             raise InputError(

@@ -26,11 +26,16 @@ _ZIPPED_BYTES = 2**27
 """A zipped block is unpacked from its start for every chunk, so chunks are large."""
 _ENOUGH_COUNTS = 1000
 """So many filled bins are not all multiples of the count increment by chance."""
+_VALID_HEADER, _VALID_CHECKSUM = 0x5555, 0x55AA
+_COUNT_ELSEWHERE = 0x7FFF
+"""Stands for a number of blocks that is too large for its field."""
+_WIDE_OFFSETS_SINCE = 15
+"""The revision of the format."""
 
 
 @dataclass(frozen=True)
 class _Layout:
-    """Blocks that agree in this can stand in one array."""
+    """The shape and timing of a block. Blocks that agree in it can stand in one array."""
 
     channels: int
     rows: int
@@ -147,16 +152,16 @@ def _blocks(path: Path) -> Iterator[_Block]:
             return _fields(np.frombuffer(file.read(dtype.itemsize), dtype)[0].item(), dtype)
 
         head = record(np.dtype(sdt.FILE_HEADER), 0)
-        if head["header_valid"] != 0x5555 and head["chksum"] != 0x55AA:
+        if head["header_valid"] != _VALID_HEADER and head["chksum"] != _VALID_CHECKSUM:
             raise damaged(path, "its header is not marked as valid")
         count = head["no_of_data_blocks"]
-        count = head["reserved1"] if count == 0x7FFF else count
+        count = head["reserved1"] if count == _COUNT_ELSEWHERE else count
         if count > MAX_BLOCKS:
             raise InputError(
                 f"{path} claims {count:,} blocks, past the limit of {MAX_BLOCKS:,}. Its header is "
                 "probably damaged; if not, save fewer curves in a file."
             )
-        wide = sdt.FileRevision(head["revision"]).revision >= 15
+        wide = sdt.FileRevision(head["revision"]).revision >= _WIDE_OFFSETS_SINCE
         block_type = np.dtype(sdt.BLOCK_HEADER if wide else sdt.BLOCK_HEADER_OLD)
         step, offset = head["meas_desc_block_length"], head["data_block_offs"]
         settings_type = sdt.record_dtype(sdt.MEASURE_INFO, step)
@@ -208,8 +213,11 @@ def _fields(values: Sequence[Any], dtype: np.dtype[Any]) -> dict[str, Any]:
 def _layout(
     settings: dict[str, Any], length: int, dtype: np.dtype[Any], is_image: bool
 ) -> _Layout | None:
-    """Headers hold two image sizes, of which one is left over from another mode. Rows may be
-    padded to a multiple of four pixels."""
+    """Find the shape of a block from its length; None if it holds no decays.
+
+    Headers hold two image sizes, of which one is left over from another mode. Rows may be padded to
+    a multiple of four pixels.
+    """
     bins = settings["adc_re"] % 2**16 or 2**16
     curves, rest = divmod(length, bins * dtype.itemsize)
     if rest or not curves or bins == 1:
@@ -239,7 +247,10 @@ def _stamp(settings: dict[str, Any]) -> float:
 
 
 def _time_points(blocks: list[_Block]) -> list[Sequence[_Block]]:
-    """Images that one detector took one after another are time points. All else are channels."""
+    """Group the blocks by time point.
+
+    Images that one detector took one after another are time points. All else are channels.
+    """
     runs: dict[object, list[_Block]] = {}
     for block in blocks:
         runs.setdefault(block.detector, []).append(block)
@@ -249,7 +260,10 @@ def _time_points(blocks: list[_Block]) -> list[Sequence[_Block]]:
 
 
 def _are_multiples(path: Path, blocks: Sequence[_Block]) -> bool:
-    """The increment stays in the header in modes that do not apply it. A full bin is exempt."""
+    """Whether the counts are multiples of the header's increment.
+
+    The increment stays in the header in modes that do not apply it. A full bin is exempt.
+    """
     seen, layout = 0, blocks[0].layout
     full = np.iinfo(layout.dtype).max if layout.dtype.kind == "u" else math.inf
     for block in blocks:

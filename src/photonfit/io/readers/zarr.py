@@ -14,12 +14,15 @@ from numpy.typing import NDArray
 
 from photonfit.axes import letter
 from photonfit.errors import InputError
-from photonfit.io.atomic import IMAGE_KEY
+from photonfit.io.atomic import CALIBRATION_KEY, IMAGE_KEY
 from photonfit.io.readers.arrays import axis_letters, unless_placeholder
 from photonfit.io.readers.gaps import with_nan
-from photonfit.io.readers.lazy import Indices, picked, spanned
+from photonfit.io.readers.lazy import Selection, picked, spanned
 from photonfit.io.readers.stored import Stored, agreed, damaged, micrometres, pick_series, seconds
 from photonfit.io.readers.unwritten import Chunked, from_written
+
+_DEEPEST = 3
+"""Groups are searched so far down. A plate's images lie under a row, a well and a field."""
 
 
 def open_zarr(path: Path, series: int | None) -> Stored:
@@ -41,19 +44,20 @@ def _images(node: Any, path: Path, depth: int = 0) -> list[tuple[Any, dict[str, 
     if hasattr(node, "shape"):
         return [(node, {})]
     attributes = node.attrs.asdict()
-    if "photonfit" in attributes:
+    if CALIBRATION_KEY in attributes:
         raise InputError(
             f"{path} is a saved calibration, not a recording. Open it with photonfit.load, "
             "`photonfit report` or napari."
         )
     if (ome := attributes.get("ome", attributes)).get("multiscales"):
         return [(node[ome["multiscales"][0]["datasets"][0]["path"]], ome)]
-    members = sorted(node.members(), key=lambda item: (len(item[0]), item[0])) if depth < 3 else []
-    return [image for _, member in members for image in _images(member, path, depth + 1)]
+    members = dict(node.members()) if depth < _DEEPEST else {}
+    names = sorted(members, key=lambda name: (len(name), name))
+    return [image for name in names for image in _images(members[name], path, depth + 1)]
 
 
 def _opened(path: Path, array: Any, ome: dict[str, Any]) -> Stored:
-    """OME-Zarr before 0.3 always has five axes."""
+    """Open one array with its axes and scales. OME-Zarr before 0.3 always has five axes."""
     multiscale = ome["multiscales"][0] if ome else {}
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     listed = multiscale.get("axes", "tczyx") if ome else names or [None] * array.ndim
@@ -61,8 +65,8 @@ def _opened(path: Path, array: Any, ome: dict[str, Any]) -> Stored:
     axes = axis_letters([letter(axis["name"]) or axis.get("type") for axis in entries])
     if len(axes) != array.ndim:
         raise damaged(path, f"it names {len(axes)} axes for an array of shape {array.shape}")
-    cells, read = array.shards or array.chunks, partial(_block, array)
-    chunked = Chunked(array.shape, array.dtype, read, array.chunks, cells, array.fill_value)
+    shards, read = array.shards or array.chunks, partial(_block, array)
+    chunked = Chunked(array.shape, array.dtype, read, array.chunks, shards, array.fill_value)
     folder = path / array.path
     data, notes = from_written(path, chunked, axes, partial(_written, folder))
 
@@ -89,13 +93,16 @@ def _opened(path: Path, array: Any, ome: dict[str, Any]) -> Stored:
     )
 
 
-def _block(array: Any, indices: Indices) -> NDArray[Any]:
+def _block(array: Any, indices: Selection) -> NDArray[Any]:
     box, within = spanned(indices)
     return picked(array[box], within)
 
 
 def _written(folder: Path) -> Iterator[tuple[list[int], int]]:
-    """Chunks are files named by their index, as 0.1.2, 0/1/2 or c/0/1/2."""
+    """List the index and the size of each chunk that is on disk.
+
+    Chunks are files named by their index, as 0.1.2, 0/1/2 or c/0/1/2.
+    """
     for parent, _, names in os.walk(folder):
         for name in names:
             file = f"{parent}{os.sep}{name}"
@@ -106,7 +113,7 @@ def _written(folder: Path) -> Iterator[tuple[list[int], int]]:
 
 
 def _stamps(image: Path, frames: int) -> list[float]:
-    """bioformats2raw numbers its images, and keeps their planes' times in an OME-XML file."""
+    """Read the time stamps that bioformats2raw keeps in an OME-XML file beside its images."""
     file = image.parent / "OME" / "METADATA.ome.xml"
     if not (image.name.isdecimal() and file.is_file()):
         return []
@@ -123,7 +130,7 @@ def _stamps(image: Path, frames: int) -> list[float]:
 
 
 def _positions(images: list[Stored]) -> Stored:
-    """Only the scales that all of them share."""
+    """Stack images as the axis P, with only the scales that all of them share."""
     import dask.array as da
 
     first, arrays = images[0], [image.data for image in images]

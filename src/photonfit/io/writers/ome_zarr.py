@@ -13,10 +13,11 @@ from photonfit.io.writers.described import Described
 
 _ORDER = "PTCZYX"
 CHUNK_SIDE = 1024
+"""A round choice: a few megabytes, which a viewer loads at once."""
 
 
 def write_ome_zarr(image: Described, path: Path, job: Job) -> None:
-    """Several positions are numbered images, as bioformats2raw lays them out."""
+    """Write an OME-Zarr. Several positions are numbered images, as with bioformats2raw."""
     import zarr
 
     sizes = image.sizes(_ORDER)

@@ -13,7 +13,7 @@ from photonfit.io.readers.grids import arrange
 from photonfit.io.readers.stored import UNNAMED, Stored, micrometres
 from photonfit.io.readers.tiff.directories import DESCRIPTION, File
 from photonfit.io.readers.tiff.planes import on_grid
-from photonfit.io.readers.tiff.scales import length
+from photonfit.io.readers.tiff.scales import pixel_side
 from photonfit.io.readers.tiff.series import read_series
 
 _PLANES = 33629
@@ -33,24 +33,28 @@ def read_stk(file: File, series: int | None) -> Stored:
     """A stack whose first page holds a day, a time and a distance for each plane."""
     stored, info = read_series(file, series), file.tiff.stk_metadata or {}
     unit = info.get("CalibrationUnits") if info.get("SpatialCalibration", 1) else None
-    sizes = {axis: length(info.get(f"{axis}Calibration"), unit) for axis in "YX"}
+    sizes = {axis: pixel_side(info.get(f"{axis}Calibration"), unit) for axis in "YX"}
     times = []
     if (tag := file.first.tags.get(_PLANES)) is not None:
         # Six signed numbers a plane: a distance as a fraction, and two days with their times.
         table = np.frombuffer(file.read(tag.valueoffset, 24 * tag.count), "<i4").reshape(-1, 6)
-        times = (table[:, 2] * _DAY + table[:, 3] / 1e3).tolist()
-        above, below = table[0, :2].tolist()
+        numerators, denominators, days, milliseconds, *_ = table.T
+        times = (days * _DAY + milliseconds / 1e3).tolist()
+        above, below = int(numerators[0]), int(denominators[0])
         sizes["Z"] = micrometres(abs(above / below)) if below else None
     return replace(stored, pixel_size=sizes, times=times)
 
 
 def is_metaseries(file: File) -> bool:
-    """MetaMorph 6.5 and later, MetaXpress and MetaFluor write it."""
+    """Whether a file is a MetaSeries TIFF: of MetaMorph 6.5 or later, MetaXpress or MetaFluor."""
     return file.first.description.startswith("<MetaData>") and not file.tiff.is_shaped
 
 
 def read_metaseries(file: File) -> Stored:
-    """Pages are channels by their illumination, and slices if the focus moves in even steps."""
+    """Read a MetaSeries TIFF.
+
+    Pages are channels by their illumination, and slices if the focus moves in even steps.
+    """
     chain = file.chain()
     runs, written = file.pages(chain)
     about = [dict(_PROPERTY.findall(file.text(chain[n], DESCRIPTION))) for n in written]
@@ -67,7 +71,7 @@ def read_metaseries(file: File) -> Stored:
     first = about[0]
     calibrated = first.get("spatial-calibration-state", "on") == "on"
     unit = first.get("spatial-calibration-units") if calibrated else None
-    sizes = {a: length(first.get(f"spatial-calibration-{a.lower()}"), unit) for a in "YX"}
+    sizes = {a: pixel_side(first.get(f"spatial-calibration-{a.lower()}"), unit) for a in "YX"}
     return replace(
         on_grid(grid, runs, file.first),
         pixel_size=sizes | {"Z": step},
@@ -84,7 +88,10 @@ def _z_step(pages: list[dict[str, str]]) -> float | None:
 
 
 def _clock(page: dict[str, str]) -> float:
-    """The part after the point counts milliseconds, and may lack its leading zeros."""
+    """Read when a page was taken, in seconds.
+
+    The part after the point counts milliseconds, and may lack its leading zeros.
+    """
     whole, _, part = page.get("acquisition-time-local", "").partition(".")
     try:
         start = datetime.strptime(whole, "%Y%m%d %H:%M:%S").replace(tzinfo=UTC)

@@ -28,6 +28,8 @@ from photonfit.io.readers.tiff.pages import Pages
 from photonfit.io.readers.tiff.planes import on_grid
 
 COMPANIONS = (".ome", ".ome.xml")
+_LISTED = 3
+"""So many names of files fit a note."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ def _description(path: Path) -> Element:
 
 
 def _beside(path: Path, name: str) -> Path:
-    """A name in the XML may still have the folders of the computer that wrote it."""
+    """Find the file that the XML names, which may be with the folders of another computer."""
     named = path.parent / name
     return named if named.is_file() else path.parent / PureWindowsPath(name).name
 
@@ -101,12 +103,13 @@ def _read_set(
             with nullcontext(own) if own and name == path else opened(name) as file:
                 rows = _pages(file.chain(), wanted, math.prod(first.shape))
                 if len(rows):
-                    key = file.page(int(rows[0, 2]))
+                    offsets = rows[:, -1].tolist()
+                    key = file.page(offsets[0])
                     if (key.imagelength, key.imagewidth) != first.plane:
                         return None
-                    pages, written = file.pages(rows[:, 2].tolist())
+                    pages, written = file.pages(offsets)
                     runs += pages
-                    found.append(rows[written, :2])
+                    found.append(rows[written, :-1])
     if not runs:
         return None
     numbers, planes = np.concatenate(found).T
@@ -138,7 +141,10 @@ def _read_set(
 def _spans(
     images: Sequence[Image], path: Path, known: dict[str | None, Path]
 ) -> dict[Path, list[_Span]]:
-    """By file. A file is known by its UUID, so that it may be renamed, or else by its name."""
+    """List the spans of pages in each file.
+
+    A file is known by its UUID, so that it may be renamed, or else by its name.
+    """
     spans, named = defaultdict(list), dict[str, Path]()
     for number, image in enumerate(images):
         for data in image.pixels.findall("{*}TiffData"):
@@ -178,5 +184,5 @@ def _pages(chain: Sequence[int], spans: Sequence[_Span], planes: int) -> NDArray
 
 
 def _absent(files: Sequence[Path]) -> tuple[str, ...]:
-    names = ", ".join(file.name for file in files[:3]) + ", ..." * (len(files) > 3)
+    names = ", ".join(file.name for file in files[:_LISTED]) + ", ..." * (len(files) > _LISTED)
     return (f"Its header names files that are not beside it: {names}.",) * bool(files)

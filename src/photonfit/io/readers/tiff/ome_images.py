@@ -8,11 +8,13 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from photonfit.io.readers.stored import SAME, UNNAMED, damaged, require_sane, seconds
-from photonfit.io.readers.tiff.scales import length
+from photonfit.io.readers.stored import UNNAMED, damaged, require_sane, seconds
+from photonfit.io.readers.tiff.scales import pixel_side
 
 _MODULO = {"lifetime": "H", "lambda": "C", "tile": "P", "phase": "P"}
 """The axes that are folded into Z, C or T, by their type."""
+_EVEN_STEPS = 0.01
+"""Labels are rounded, so their steps count as even within this share. A round choice."""
 
 
 @dataclass(frozen=True)
@@ -33,19 +35,19 @@ class Image:
 
     @property
     def kind(self) -> str:
-        """Images of one kind can be the positions of one array."""
+        """The axes, shape and type. Images of one kind can be the positions of one array."""
         return f"{self.axes}YX {self.shape + self.plane} {self.pixels.get('Type')}"
 
     @property
     def pixel_size(self) -> dict[str, float | None]:
         get = self.pixels.get
         return {
-            a: length(get(f"PhysicalSize{a}"), get(f"PhysicalSize{a}Unit", "µm")) for a in "ZYX"
+            a: pixel_side(get(f"PhysicalSize{a}"), get(f"PhysicalSize{a}Unit", "µm")) for a in "ZYX"
         }
 
     @property
     def interval(self) -> float | None:
-        """The planned one. Where T holds another axis too, it is unclear what that is of."""
+        """The planned frame interval; None where T holds another axis too."""
         get = self.pixels.get
         plain = self.shape[self.axes.index("T")] == self.sizes["T"]
         return seconds(get("TimeIncrement"), get("TimeIncrementUnit", "s")) if plain else None
@@ -67,7 +69,7 @@ class Image:
         }
 
     def number(self, element: Element, prefix: str) -> int | None:
-        """Of the plane that attributes such as TheZ, TheC and TheT name; None if there is none."""
+        """The number of the plane that attributes such as TheZ name; None if there is none."""
         number = 0
         for axis, size in self.sizes.items():
             if not 0 <= (index := int(element.get(prefix + axis, 0))) < size:
@@ -125,5 +127,5 @@ def _steps(along: Element) -> tuple[int, float | None]:
         steps = np.diff([float(label) for label in labels])
     except ValueError:
         return len(labels), None
-    even = len(steps) and np.allclose(steps, steps.mean(), rtol=10 * SAME, atol=0)
+    even = len(steps) and np.allclose(steps, steps.mean(), rtol=_EVEN_STEPS, atol=0)
     return len(labels), float(steps.mean()) if even else None

@@ -32,6 +32,8 @@ _NAMES = {
     "discarded": "hFastZ.numDiscardFlybackFrames fastZNumDiscardFrames",
 }
 """From the newest version to the oldest."""
+_MOST_CHANNELS = 2**16
+"""Keeps a damaged count from filling the memory before the size of the file is checked."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class _Settings(dict[str, str]):
 
 
 def scan_of(file: File) -> Scan | None:
-    """None unless the pages are as ScanImage wrote them, and not saved again with other axes."""
+    """Read ScanImage's settings; None if there are none, or the axes were changed since."""
     page = file.first
     if page.is_ome or page.is_imagej or '"axes"' in (page.shaped_description or ""):
         return None
@@ -129,7 +131,7 @@ def _channels(settings: _Settings) -> tuple[str, ...]:
         saved = [n for n in range(1, 5) if settings.count(f"acq.savingChannel{n}")]
         count = settings.count("acq.numberOfChannelsSave", len(saved))
         if count != len(saved):
-            return ("",) * min(count, 2**16)
+            return ("",) * min(count, _MOST_CHANNELS)
     if not saved and (settings.text("rate") or settings.text("frames")):
         return ("",)
     names = re.findall(r"""['"]([^'"]*)['"]""", settings.text("names"))
