@@ -10,6 +10,7 @@ from anscombe_transform.estimate import compute_conversion_gain
 from measure import table
 
 import photonfit as pf
+from photonfit.calibration.data.sample import SAMPLE_SIZE
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from flawed import FINDINGS, SETTINGS, record
@@ -35,10 +36,11 @@ def draw(gain, variance, pixels, frames, rates, estimator, seed):
     u, k = rng.uniform(5, 150, pixels), rng.uniform(*rates, pixels)
     fit = pf.calibrate(pf.simulate(u, k, frames, detector, rng), estimator=estimator, workers=1)
     bounds, row = pf.cramer_rao(u, k, frames, detector, workers=1), []
+    sampled = SAMPLE_SIZE / (pixels * frames) if "is large" in fit.reason else 1
     for name in ("gain", "offset", "read_noise"):
         estimate, truth = getattr(fit, name), getattr(detector, name)
         covers = estimate.interval[0] <= truth <= estimate.interval[1]
-        row += [(estimate.value - truth) ** 2, getattr(bounds, name), covers]
+        row += [(estimate.value - truth) ** 2, getattr(bounds, name) / sampled, covers]
     for found, truth in ((fit.brightness, u), (fit.rate, k)):
         row.append(np.nanmean((found - truth) ** 2) / np.mean(truth**2))
     return [*row, not fit.model_holds]
@@ -51,30 +53,25 @@ def study(pool, draws, *setting, estimator="auto"):
 
 
 def listed(values, form=".2f"):
-    return ", ".join(format(value, form) for value in values)
+    return [format(value, form) for value in values]
+
+
+def each(heading):
+    return [f"{heading}: {symbol}" for symbol in "αcσ"]
 
 
 def published(pool) -> str:
-    rows, ratios = [], []
+    rows, maps, ratios = [], [], []
     for *setting, errors, snr in PUBLISHED:
-        ours, ratio, _, maps, _ = study(pool, 200, *setting)
-        name = "α {}, σ² {}, S {}, T {}".format(*setting) + (
-            ", slow" if setting[4] != RATES else ""
-        )
-        rows.append(
-            [
-                name,
-                listed(ours / errors),
-                listed(ratio),
-                f"{listed(maps, '.1f')} ({listed(snr, '.1f')})",
-            ]
-        )
-        ratios.append([ours / errors, ratio])
-    rows.append(["Mean", *map(listed, np.mean(ratios, axis=0)), ""])
-    return table(
-        ["Setting", "Ours / published: α, c, σ", "Ours / bound", "SNR of û, k̂ in dB (published)"],
-        rows,
-    )
+        ours, ratio, _, own_snr, _ = study(pool, 200, *setting)
+        name = "α {}, σ² {}, S {}, T {}".format(*setting) + ", slow" * (setting[4] != RATES)
+        ratios.append([*ours / errors, *ratio])
+        rows.append([name, *listed(ratios[-1])])
+        maps.append([name, *listed(np.transpose([own_snr, snr]).ravel(), ".1f")])
+    rows.append(["Mean", *listed(np.mean(ratios, axis=0))])
+    header = ["Setting", *each("Ours / published"), *each("Ours / bound")]
+    of_maps = ["SNR in dB", "Brightness", "Published", "Rate", "Published"]
+    return f"{table(header, rows)}\n\n{table(of_maps, maps)}"
 
 
 def sizes(pool) -> str:
@@ -94,8 +91,8 @@ def sizes(pool) -> str:
                 f"{pixels:,} × {frames}",
                 estimator,
                 draws,
-                listed(ratio),
-                listed(covered, ".0%"),
+                *listed(ratio),
+                *listed(covered, ".0%"),
                 f"{alarms:.1%}",
             ]
         )
@@ -104,8 +101,8 @@ def sizes(pool) -> str:
             "Pixels × frames",
             "Estimator",
             "Draws",
-            "Error² / bound: α, c, σ",
-            "Intervals cover",
+            *each("Error² / bound"),
+            *each("Covered"),
             "Model doubted",
         ],
         rows,
@@ -148,7 +145,8 @@ def run() -> str:
             "errors is good to about 10%; the paper's are of one scene and 100 draws. In the "
             "slow row the limits of the offset bring its error below the bound.",
             published(pool),
-            "The first row's detector at other sizes. With 50 frames the rates are 0.001 to 0.04.",
+            "The first row's detector at other sizes. With 50 frames the rates are 0.001 to 0.04. "
+            "The largest is [sampled](methods.md#size), and its bound is that of the sample.",
             sizes(pool),
             "Simulated flaws, each for four detectors and two seeds on 128 × 128 pixels.",
             table(header, pool.map(flaw, FINDINGS)),

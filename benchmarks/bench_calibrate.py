@@ -18,27 +18,25 @@ import photonfit as pf
 
 CAMERA = pf.Detector(2.2, 100.0, 3.0)
 FILES = [
-    ("BigTIFF", 1000, 205, 0),
-    ("BigTIFF", 200, 2048, 0),
-    ("BigTIFF", 1000, 2048, 0),
-    ("Zarr", 200, 2048, 0),
-    ("BigTIFF", 1000, 205, 1),
-    ("BigTIFF", 1000, 205, 2),
+    ("BigTIFF", 1000, 205, [0]),
+    ("BigTIFF", 200, 2048, [0]),
+    ("BigTIFF", 1000, 2048, [0, 1, 2]),
+    ("Zarr", 200, 2048, [0]),
 ]
-"""The format, the frames, their height, and the worker processes of a dask cluster."""
+"""The format, the frames, their height, and the workers of a dask cluster; zero for threads."""
 FROM_DISK = """
 import sys, time, photonfit as pf
-from photonfit import samples
 if processes := int(sys.argv[2]):
     from distributed import Client
     local = {"host": "127.0.0.1", "dashboard_address": None}
     client = Client(n_workers=processes, threads_per_worker=1, **local)
-    client.run(lambda: pf.calibrate(pf.read(samples.path("camera")).load()).gain.value)
-pf.calibrate(pf.read(samples.path("camera")))  # loads the kernels
+pf.calibrate(pf.read(sys.argv[3]))  # loads the kernels, on the workers too
 start = time.perf_counter()
-gain = pf.calibrate(pf.read(sys.argv[1]), workers=2).gain.value
+gain = pf.calibrate(pf.read(sys.argv[1]), workers=processes or 2).gain.value
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
 print(time.perf_counter() - start, int(peak.split()[1]) / 1e3, gain)
+if processes:
+    client.shutdown()
 """
 FIRST_RUN = """
 import time, napari
@@ -71,6 +69,10 @@ def in_memory() -> str:
         "`numpy.var(stack, axis=0)`": (lambda: np.var(stack, axis=0), None),
         "`numpy.median(stack, axis=0)`": (lambda: np.median(stack, axis=0), None),
         "photonfit": (partial(calibrate, stack), lambda fit: fit.gain.value),
+        'photonfit, `estimator="likelihood"`': (
+            partial(calibrate, stack, estimator="likelihood"),
+            lambda fit: fit.gain.value,
+        ),
         "photonfit, with flicker added": (
             partial(calibrate, flickering),
             lambda fit: fit.gain.value,
@@ -95,8 +97,10 @@ def in_memory() -> str:
         )
     options = {"estimator": "likelihood", "init": "douglas-rachford", "accelerate": False}
     published = partial(calibrate, small, **options)
-    slow, fast = published(), calibrate(small)
-    ratio = seconds(published, 1) / seconds(partial(calibrate, small))
+    start = time.perf_counter()
+    slow = published()
+    ratio = (time.perf_counter() - start) / seconds(partial(calibrate, small))
+    fast = calibrate(small)
     return (
         table(["", "Time", "Ratio to `numpy.var`", "Peak memory added", "Gain error"], rows)
         + f"\n\nOn 200 pixels the published algorithm takes {slow.iterations:,} iterations and "
@@ -106,13 +110,32 @@ def in_memory() -> str:
     )
 
 
+def sampling() -> str:
+    """The default, which samples and bins a recording of this size, beside the fit of all of it."""
+    rng, rows = np.random.default_rng(1), []
+    u, k = rng.uniform(5, 150, (512, 512)), rng.uniform(0.02, 2, (512, 512)) / 200
+    stack = pf.simulate(u, k, 200, CAMERA, rng).round().astype("u2")
+    for name, estimator in (("Sample and bins", "auto"), ("Every sample", "likelihood")):
+        fit = pf.calibrate(stack, estimator=estimator)
+        row = [name, f"±{np.ptp(fit.gain.interval) / 2 / fit.gain.value:.2%}"]
+        for miss, error, truth in (
+            (fit.brightness - u, fit.brightness_error, u),
+            (fit.rate - k, fit.rate_error, k),
+        ):
+            snr = 10 * np.log10(np.mean(truth**2) / np.nanmean(miss**2))
+            row += [f"{snr:.2f}", f"{np.nanstd(miss / error):.2f}"]
+        rows.append(row)
+    maps = [f"{what} {x}" for x in "ûk" for what in ("SNR in dB of", "Error / error bar of")]
+    return table(["Fitted", "95% interval of the gain", *maps], rows)
+
+
 def from_disk(folder: Path) -> str:
     """Each file repeats one simulated tile, since simulating 4 billion samples takes too long."""
-    rows, stack = [], series(200, (512, 512))
-    per_byte = seconds(lambda: np.var(stack, axis=0), 5) / stack.nbytes
-    for kind, frames, height, processes in FILES:
+    rows, stack, warm = [], series(200, (512, 512)), folder / "warm.npy"
+    np.save(warm, stack)
+    for kind, frames, height, clusters in FILES:
         tile, shape = series(frames, (205, 256)), (frames, height, 2048)
-        planes = (np.tile(plane, (10, 8))[:height] for plane in tile)
+        planes, size = (np.tile(plane, (10, 8))[:height] for plane in tile), 2 * np.prod(shape)
         with tempfile.TemporaryDirectory(dir=folder) as name:
             if kind == "BigTIFF":
                 path = Path(name) / "series.tif"
@@ -122,13 +145,23 @@ def from_disk(folder: Path) -> str:
                 array = zarr.create_array(path, shape=shape, chunks=(1, *shape[1:]), dtype="u2")
                 for t, plane in enumerate(planes):
                     array[t] = plane
-            forget(Path(name))
-            taken, memory, gain = map(float, python(FROM_DISK, str(path), str(processes)).split())
-        size, ratio = 2 * np.prod(shape), taken / per_byte / (2 * np.prod(shape))
-        way = f"cluster of {processes}" if processes else "two threads"
-        figures = f"{size / 1e9:.1f} GB", f"{taken:.1f} s", f"{ratio:.0f}"
-        peak = "" if processes else f"{memory:,.0f} MB"
-        rows.append([kind, " × ".join(map(str, shape)), way, *figures, peak, f"{gain:.3f}"])
+            for workers in clusters:
+                forget(Path(name))
+                baseline = seconds(lambda: np.var(stack, axis=0), 5) * size / stack.nbytes
+                output = python(FROM_DISK, str(path), str(workers), str(warm))
+                taken, memory, gain = map(float, output.split())
+                rows.append(
+                    [
+                        kind,
+                        " × ".join(map(str, shape)),
+                        f"cluster of {workers}" if workers else "two threads",
+                        f"{size / 1e9:.2f} GB",
+                        f"{taken:.1f} s",
+                        f"{taken / baseline:.1f}",
+                        "" if workers else f"{memory:,.0f} MB",
+                        f"{gain:.3f}",
+                    ]
+                )
     header = ["File", "Shape", "On", "Size", "Time", "Ratio to `numpy.var`", "Peak memory"]
     return table([*header, "Gain (true 2.2)"], rows)
 
@@ -165,9 +198,11 @@ def run() -> str:
             "includes all checks, bounds and maps; with flicker it also fits the frames' shared "
             "light.",
             in_memory(),
+            "What [sampling and binning](methods.md#size) cost such a series in accuracy.",
+            sampling(),
             "Series stored frame by frame, each fitted once in a new process, after leaving the "
             "system's disk cache. The Zarr store is compressed. The ratio is to `numpy.var` on as "
-            "many bytes in memory.",
+            "many bytes in memory. A cluster's workers are processes of one thread on these cores.",
             from_disk(Path(name)),
             "The Calibrate widget on the confocal sample, in a real viewer with software "
             "rendering.",

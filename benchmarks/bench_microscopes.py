@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from bench_accuracy import listed, peer_gain
+from bench_accuracy import each, listed, peer_gain
 from measure import DATA, table
 from scipy import ndimage
 
@@ -17,6 +17,7 @@ from microscopes import CASES, SPECIMEN, simulate
 
 SEEDS = range(100, 140)
 """Those below 100 served to set thresholds."""
+PERHAPS_SIMULATED = "moving.tif"
 CROSS_CHECKS = {
     "bleaching.tif": "1.9",
     "mitochondria.tif": "1.8 to 2.2",
@@ -38,7 +39,7 @@ def covers(estimate, truth):
 
 
 def real() -> str:
-    rows = []
+    rows, widths = [], []
     for name, reference in CROSS_CHECKS.items():
         stack = pf.read(DATA / "series" / name)
         for c in range(stack.sizes.get("C", 1)):
@@ -47,18 +48,27 @@ def real() -> str:
             peer = peer_gain(channel.values.reshape(len(channel), -1, channel.shape[-1]))
             measured = fit.gain.status == "measured"
             counts = any(finding.code == "photon-counting" for finding in fit.findings)
+            width = np.ptp(fit.gain.interval) / 2 / fit.gain.value
+            widths += [width] * (measured and name != PERHAPS_SIMULATED)
             rows.append(
                 [
                     Path(name).stem + f", channel {c}" * ("C" in stack.dims),
                     reference,
                     f"{fit.gain.value:.4g}" if measured else "undetermined",
-                    f"±{np.ptp(fit.gain.interval) / 2 / fit.gain.value:.1%}" * measured,
+                    f"±{width:.1%}" * measured,
                     "counts" if counts else "EM" if fit.estimator == "likelihood" else "noise",
                     "fails" if np.isnan(peer) else f"{peer:.4g}",
                 ]
             )
     header = ["Recording", "Cross-check", "Gain", "95% interval", "From", "anscombe-transform"]
-    return table(header, rows)
+    sources = [row[4] for row in rows if row[0] != Path(PERHAPS_SIMULATED).stem]
+    return (
+        f"Of {len(sources)} channels of [real recordings](data.md), {len(widths)} got a gain with no "
+        f"hints. Its 95% interval was ±{np.median(widths):.1%} at the median and ±{max(widths):.1%} "
+        f"at the widest. The EM gave {sources.count('EM')} of them; for the others its model did not "
+        f"hold, or the detector counts photons. {Path(PERHAPS_SIMULATED).stem} may be simulated, and "
+        f"is not counted.\n\n{table(header, rows)}"
+    )
 
 
 def series(case, seed):
@@ -84,14 +94,14 @@ def microscopes(pool) -> str:
     rows = []
     for case in CASES:
         error, *covered, em = np.array(list(pool.map(partial(series, case), SEEDS))).T
-        row = [case, f"{error.max():.1%}", listed(np.mean(covered, axis=1), ".0%")]
+        row = [case, f"{error.max():.1%}", *listed(np.mean(covered, axis=1), ".0%")]
         row += [f"{em.mean():.0%}", "", ""]
         if case not in (*SPECIMEN, "eight frames"):
             found = np.array(list(pool.map(partial(still, case), SEEDS[::2])))
             offset, excess, _ = np.nanmax(found, axis=0)
             row[-2:] = f"{offset:.2f}", f"{excess:.2f}"
         rows.append(row)
-    header = ["Case", "Worst gain error", "Intervals cover: α, c, σ", "EM ran"]
+    header = ["Case", "Worst gain error", *each("Covered"), "EM ran"]
     return table([*header, "Worst offset error", "Worst F² error"], rows)
 
 
@@ -129,12 +139,12 @@ def run() -> str:
     parts = ["## Calibration: microscopes"]
     if DATA.is_dir():
         parts += [
-            "[Real recordings](data.md), with no hints; the gain is in ADU per photon. They were "
+            real(),
+            "The gain is in ADU per photon. These recordings were "
             "at hand while the method was written. Only steady_light's cross-check is independent "
             "([why it differs](methods.md#how-far-to-trust-it)); the others come from a simpler "
             "estimator on the same files. anscombe-transform gives one pixel's gain, which behind "
             "a slow amplifier is less than that along the line.",
-            real(),
         ]
     with ProcessPoolExecutor() as pool:
         parts += [

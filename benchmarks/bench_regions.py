@@ -25,8 +25,12 @@ def errors() -> str:
             z = (summary.rate - rate) / summary.rate_error
             found.append([z.mean(), z.std()])
         (least, narrowest), (most, widest) = np.min(found, axis=0), np.max(found, axis=0)
-        rows.append([detector, f"{least:+.2f} to {most:+.2f}", f"{narrowest:.2f} to {widest:.2f}"])
-    return table(["Detector", "Mean", "Spread"], rows)
+        rows.append(
+            [detector, f"{least:+.2f}", f"{most:+.2f}", f"{narrowest:.2f}", f"{widest:.2f}"]
+        )
+    return table(
+        ["Detector", "Lowest mean", "Highest mean", "Least spread", "Largest spread"], rows
+    )
 
 
 def speed() -> str:

@@ -28,7 +28,7 @@ def preface() -> str:
     return f"""# Benchmarks
 
 This page is written by `python benchmarks/run.py`, after `pip install -e ".[benchmarks]"`. It needs
-Linux, a display (or `xvfb-run`), 20 GB of temporary space and the [real recordings](data.md). Each
+Linux, a display (or `xvfb-run`), 10 GB of temporary space and the [real recordings](data.md). Each
 peer runs beside photonfit, and a time is the shortest of several runs unless it takes many seconds.
 
 Hardware: {model[1] if model else platform.processor()}, {psutil.cpu_count()} cores,
