@@ -63,11 +63,12 @@ def real() -> str:
     header = ["Recording", "Cross-check", "Gain", "95% interval", "From", "anscombe-transform"]
     sources = [row[4] for row in rows if row[0] != Path(PERHAPS_SIMULATED).stem]
     return (
-        f"Of {len(sources)} channels of [real recordings](data.md), {len(widths)} got a gain with no "
-        f"hints. Its 95% interval was ±{np.median(widths):.1%} at the median and ±{max(widths):.1%} "
-        f"at the widest. The EM gave {sources.count('EM')} of them; for the others its model did not "
-        f"hold, or the detector counts photons. {Path(PERHAPS_SIMULATED).stem} may be simulated, and "
-        f"is not counted.\n\n{table(header, rows)}"
+        f"Of {len(sources)} channels of [real recordings](data.md), {len(widths)} got a gain with "
+        f"no hints. Its 95% interval was ±{np.median(widths):.1%} at the median and "
+        f"±{max(widths):.1%} at the widest. The EM gave {sources.count('EM')} of them; for the "
+        "others its model did not hold, or the detector counts photons. "
+        f"{Path(PERHAPS_SIMULATED).stem} may be simulated, and is not counted."
+        f"\n\n{table(header, rows)}"
     )
 
 
