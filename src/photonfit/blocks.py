@@ -43,9 +43,7 @@ def kernel(function: Function) -> Function:
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
-        # No kernel is called from C or has array expressions, and these steps slow the compiler.
-        "no_cfunc_wrapper": True,
-        "no_rewrites": True,
+        "no_cfunc_wrapper": True,  # no kernel is called from C, and this slows the compiler
         "fastmath": {"reassoc", "contract", "nsz"},
     }
     try:

@@ -5,7 +5,7 @@ from scipy import optimize
 
 import photonfit as pf
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import Pixels
+from photonfit.calibration.decay.pixels import PixelBlock
 from photonfit.calibration.decay.timeline import Timeline
 from photonfit.calibration.em.tally import tally_block
 
@@ -58,7 +58,7 @@ def test_gradient_and_curvature_match_differences_of_the_direct_profile(noise, b
 
         return -optimize.minimize(cost, [3.4, 2.0], method="BFGS", jac="3-point", tol=1e-8).fun
 
-    pixel = Pixels(series[:, None], model, np.ones(1, bool), np.zeros(1), np.zeros(1))
+    pixel = PixelBlock(series[:, None], model, np.ones(1, bool), np.zeros(1), np.zeros(1))
     tally, n = tally_block(pixel, model, 1e-12), len(steps)
     gradient = [(profile(psi + h) - profile(psi - h)) / (2 * h.sum()) for h in steps]
     curvature = np.array(

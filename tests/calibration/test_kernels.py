@@ -9,7 +9,7 @@ from photonfit.calibration import maps
 from photonfit.calibration.data.rows import as_rows
 from photonfit.calibration.decay import light, quasi, residuals, state
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import Pixels
+from photonfit.calibration.decay.pixels import PixelBlock
 from photonfit.calibration.decay.timeline import Timeline, fill_decay
 from photonfit.calibration.em import e_step, m_step
 from photonfit.calibration.em.tally import tally_block
@@ -144,7 +144,7 @@ def test_the_information_with_a_background_is_the_covariance_of_the_scores():
     model = Model(GAIN, OFFSET, READ, time, 3.0, photons=90.0)
     counts = GAIN * rng.poisson(3 + 15 * np.exp(-1.5 * time.tau), (draws, 200))
     block = (counts + rng.normal(OFFSET, READ**0.5, counts.shape)).T
-    pixels = Pixels(block, model, np.ones(draws, bool), np.zeros(draws), np.zeros(draws))
+    pixels = PixelBlock(block, model, np.ones(draws, bool), np.zeros(draws), np.zeros(draws))
     tally = tally_block(pixels, model, 1e-6)
     scale = np.sqrt(np.outer(tally.expected.diagonal(), tally.expected.diagonal()))
     assert np.abs((tally.scatter - tally.expected) / scale).max() < 0.08

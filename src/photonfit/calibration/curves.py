@@ -49,7 +49,7 @@ def summarise(
     residual = ((counts - mean) / np.sqrt(np.maximum(variance, (1e-3 * gain) ** 2)))[present & used]
     histogram, edges = np.histogram(residual, 60, (-6.0, 6.0))
     number = np.where(present.any(axis=0), present.sum(axis=0), np.nan)
-    transfer, start = noise.plateau.transfer, [*model.psi[:3], np.nan, np.nan]
+    transfer, start = noise.filtering.transfer, [*model.psi[:3], np.nan, np.nan]
     shown = transfer.curve.count > 0
     curves = Curves(
         frame_mean=plateau + counts.sum(axis=0) / number,

@@ -124,7 +124,7 @@ def sampled(sample: Census, field: Census) -> str:
     if sample.examined == field.examined:
         return ""
     return (
-        f" The recording is large: the detector values and their bounds are those of "
+        f" The recording is large: the likelihood and the bounds are those of "
         f"{sample.examined:,.0f} of its {field.examined:,.0f} pixels, and the maps were fitted to "
         "sums of successive frames."
     )
@@ -198,7 +198,9 @@ def _light(decays: Decays, noise: Measurement) -> Iterator[Finding]:
 
 def _pixels(sample: Census, field: Census, noise: Measurement) -> Iterator[Finding]:
     """Bins show slow change best, and the frames of the sample quick change."""
-    share = max(sample.slow_share, noise.plateau.restless * (noise.plateau.restless > _RESTLESS))
+    share = max(
+        sample.slow_share, noise.filtering.restless * (noise.filtering.restless > _RESTLESS)
+    )
     if share or any(census.many(LeftOut.MOTION, _FEW_MOVING) for census in (sample, field)):
         rest = f" {percent(share)} of the variance is change, not noise." if share else ""
         yield Finding(
@@ -218,7 +220,7 @@ def _pixels(sample: Census, field: Census, noise: Measurement) -> Iterator[Findi
 
 
 def _given(noise: Measurement, known: Known) -> Iterator[Finding]:
-    free, clashes, factor = noise.free_line, [], float(noise.plateau.factor[0])
+    free, clashes, factor = noise.free_line, [], float(noise.filtering.factor[0])
     if known.clipped_dark:
         yield Finding(
             "clipped-dark",

@@ -10,7 +10,8 @@ from photonfit.calibration.decay.fit import Decays
 from photonfit.calibration.decay.model import Model
 from photonfit.calibration.decay.state import GAIN, OFFSET, PLATEAU, SHARED, VARIANCE
 from photonfit.calibration.em.fit import Maximum
-from photonfit.calibration.em.sweep import Fit
+from photonfit.calibration.em.newton import FLATTEST
+from photonfit.calibration.em.sweep import SampleFit
 from photonfit.calibration.em.tally import inverse
 from photonfit.estimate import Z95, Estimate, around, reaching
 from photonfit.inputs import Floats
@@ -33,7 +34,12 @@ class Values:
 
 
 def quote(
-    fit: Fit, maximum: Maximum | None, noise: Measurement, decays: Decays, known: Known, sound: bool
+    fit: SampleFit,
+    maximum: Maximum | None,
+    noise: Measurement,
+    decays: Decays,
+    known: Known,
+    sound: bool,
 ) -> Values:
     """Unless the model is `sound`, an interval of the likelihood also holds that of the noise."""
     model, inherited = fit.final, _earlier_covariance(decays, known)
@@ -100,11 +106,13 @@ def _likelihood_covariance(maximum: Maximum, earlier: Floats) -> tuple[Floats, F
     assert bound is not None
     variances = np.maximum(bound.diagonal(), (bound @ tally.scatter @ bound).diagonal())
     if (observed := inverse(tally.observed, free)) is not None:
-        variances = np.maximum(variances, np.minimum(observed.diagonal(), 9 * bound.diagonal()))
+        variances = np.maximum(
+            variances, np.minimum(observed.diagonal(), FLATTEST * bound.diagonal())
+        )
     # What the correction leaves is of second order in 1/frames and in each pixel's own variance.
     # The factors are from simulations of 20 million samples, with 12 to 200 frames.
     bias, frames = bound @ tally.bias, tally.census.samples / tally.census.used
-    left = np.abs(bias) / (2 * frames) + 6 * np.abs(bound @ tally.doubt)
+    left = np.abs(bias) / (2 * frames) + 6 * np.abs(bound @ tally.next_order)
     digitiser = model.digitiser
     tail = _RESTORED_TAIL * digitiser.thin_tail * digitiser.depth * digitiser.low_share * free
     tail *= [0, 1, 4 * math.sqrt(model.variance), 1]
@@ -188,7 +196,9 @@ def _holding(estimate: Estimate, other: Estimate) -> Estimate:
     return replace(reaching(estimate, *other.interval), status=status)
 
 
-def _with_bounds(estimates: list[Estimate], fit: Fit, known: Known, counts: bool) -> list[Estimate]:
+def _with_bounds(
+    estimates: list[Estimate], fit: SampleFit, known: Known, counts: bool
+) -> list[Estimate]:
     model = fit.final
     bound = fit.tally.bound(np.append(known.free, model.background > 0))
     crbs = np.full(SHARED, 0.0 if counts else math.inf if fit.tally.expected.any() else math.nan)

@@ -26,7 +26,7 @@ _LEAST_KEPT = 0.3
 """A straight line must not take a lit pixel through zero, so it keeps this share of its light."""
 
 
-class Fitted(NamedTuple):
+class PixelFits(NamedTuple):
     """The fits of some pixels."""
 
     indices: Indices
@@ -62,7 +62,7 @@ class Maps:
 
 
 def make_maps(
-    parts: Iterable[Fitted],
+    parts: Iterable[PixelFits],
     shape: tuple[int, ...],
     time: Timeline,
     change: Floats,
@@ -102,7 +102,7 @@ def convert(
         amplitude, slope = moved, slope + np.where(lit, change @ slope_by * amplitude / moved, 0)
     scale, arm = np.exp(slope * time.origin) / gain, np.asarray(time.origin)
     if half_width:
-        x = np.where(slope == 0, 1e-9, slope * half_width)
+        x = np.where(np.abs(slope) < 1e-5, 1e-5, slope) * half_width
         scale, arm = scale * x / np.sinh(x), arm - half_width * (1 / np.tanh(x) - 1 / x)
     brightness = amplitude * scale
     lever, spread = brightness * arm, scale**2 * state[VAR_AMPLITUDE]

@@ -15,7 +15,7 @@ from photonfit.calibration.decay.pixels import examine
 from photonfit.calibration.em.fit import Declined, Maximum, maximise
 from photonfit.calibration.em.newton import report
 from photonfit.calibration.em.start import published_start
-from photonfit.calibration.em.sweep import Fit, sweep_quasi
+from photonfit.calibration.em.sweep import SampleFit, sweep_quasi
 from photonfit.calibration.em.tally import Tally
 from photonfit.calibration.field import field_bleaching
 from photonfit.calibration.maps import make_maps
@@ -45,7 +45,7 @@ def run(request: Request, job: Job) -> dict[str, Any]:
     doubts = findings.doubts(noise, decays, census, census, em, known)
     sound = maximum is not None and findings.are_cured(doubts)
     # Outliers may be the tail of a camera's uneven pixels, and the others then differ a little too.
-    alone = sound and not (noise.plateau.is_filtered or census.many(LeftOut.OUTLIER, 0))
+    alone = sound and not (noise.filtering.is_filtered or census.many(LeftOut.OUTLIER, 0))
     values = intervals.quote(fit, maximum, noise, decays, known, alone)
     gain, covariance = values.gain.value, values.covariance
     if bins is None:
@@ -93,7 +93,7 @@ def _without_em(
     decays: Decays,
     request: Request,
     job: Job,
-) -> Fit:
+) -> SampleFit:
     model = decays.model
     if request.estimator == "moments" and noise.line.determined and not noise.counts_photons:
         blocks = examine(pilot, model, decays.span, job)

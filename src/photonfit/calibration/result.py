@@ -157,7 +157,8 @@ class Calibration:
         The part of `rate_error` that is independent from pixel to pixel.
     left_out : ndarray
         Why each pixel did not count toward the detector values: 0 used, 1 masked, 2 missing,
-        3 dark, 4 dim, 5 clipped, 6 outlier, 7 motion, 8 in a hump of the variance.
+        3 dark, 4 dim, 5 clipped, 6 outlier, 7 motion, 8 in a hump of the variance. Of a large
+        recording only a sample of the pixels marked 0 is used.
     offset_map, noise_map : ndarray or None
         Each pixel's own offset and read noise in ADU, if dark frames showed that they differ.
     frames_used : ndarray

@@ -38,6 +38,11 @@ _SHARP = 4.0
 """The variance of a spot that is blurred by a pixel falls to no less than 1/e in the next."""
 _NOISIEST_PIXEL = 10.0
 """A pixel of an sCMOS camera may have this many times the darkest variance on top, always."""
+_QUIET, _UNEXPLAINED = 0.5, 0.4
+"""A hot pixel has under the first share of the variance of its level, and its rise above its
+neighbours would explain the second."""
+_RISES = 8
+"""Standard errors by which two bins must differ for the slope between them to count."""
 
 
 def error(replicates: Floats) -> Floats:
@@ -174,9 +179,9 @@ class Binning:
             own, seen = np.mean(cells.level, axis=0), np.mean(cells.value, axis=0)
             expected = intercept + gain * own
             freedom = cells.freedom * len(cells.value)
-            quiet = (seen < 0.5 * expected) & (excess(seen / expected, freedom) < -_HOT)
+            quiet = (seen < _QUIET * expected) & (excess(seen / expected, freedom) < -_HOT)
             rise = own - weighted_mean(own, _NEIGHBOURS)
-            stands_out = (gain * rise > 0.4 * expected) & (rise > 3 * np.sqrt(seen))
+            stands_out = (gain * rise > _UNEXPLAINED * expected) & (rise > 3 * np.sqrt(seen))
             found.append(quiet & (stands_out | (seen < 1e-9 * expected)))
         return found
 
@@ -259,7 +264,9 @@ def _resistant_line(level: Floats, variance: Floats, count: Floats) -> tuple[flo
     if len(x) == 0:
         return 0.0, 0.0
     i, j = np.triu_indices(len(x), 1)
-    rises = (y[j] - y[i] > 8 * np.hypot(y[i] / np.sqrt(n[i]), y[j] / np.sqrt(n[j]))) & (x[j] > x[i])
+    rises = (y[j] - y[i] > _RISES * np.hypot(y[i] / np.sqrt(n[i]), y[j] / np.sqrt(n[j]))) & (
+        x[j] > x[i]
+    )
     i, j, gain = i[rises], j[rises], 0.0
     if rises.any():
         gain = _median((y[j] - y[i]) / (x[j] - x[i]), np.sqrt(n[i] * n[j] * (x[j] - x[i])))

@@ -28,11 +28,13 @@ _SATURATED = 0.3
 """A cell with this share of its samples at the highest code has lost half of its variance."""
 _LEAST_SHARE = 0.15
 """A filter is dropped if masks and missing samples leave it less than this share of the cells."""
+_GAPS_A_STRETCH = 0.3
+"""With so many missing samples on average, three stretches in four have none."""
 
 
 @dataclass(frozen=True)
-class Curves:
-    """All share their bins."""
+class CumulantCurves:
+    """The cumulants of the noise against the level, all in the same bins."""
 
     second: dict[Filter, Curve]
     third: dict[Filter, Curve]
@@ -50,7 +52,7 @@ class Curves:
     """The share of one image that was left out around spikes. Zero for a series."""
 
 
-def measure_curves(patches: Sequence[Patch], digitiser: Digitiser, job: Job) -> Curves:
+def measure_curves(patches: Sequence[Patch], digitiser: Digitiser, job: Job) -> CumulantCurves:
     """Filter, leave out what is not noise, and pool the rest by level."""
     runs = _all_runs(patches, digitiser, job.part(job.stage, 0.0, 0.3))
     length, *shape = min(run.stretches.counts.shape[1:] for run in runs)
@@ -95,7 +97,7 @@ def measure_curves(patches: Sequence[Patch], digitiser: Digitiser, job: Job) -> 
         for end in range(2)
     )
     seen, expected = np.sum([run.zeros for run in runs], axis=0)
-    return Curves(
+    return CumulantCurves(
         {f: second for f, (second, _) in by_filter.items()},
         {f: third for f, (_, third) in by_filter.items()},
         lines[:-1],
@@ -201,4 +203,4 @@ def _longest_stretch(patches: Sequence[Patch]) -> int:
     present = np.isfinite(patches[0].counts.reshape(len(patches[0].counts), -1))
     present = present[present.any(axis=1)][:, present.any(axis=0)]
     missing = 1 - present.mean() if present.size else 0.0
-    return int(np.clip(0.3 / max(missing, 1e-9), 2, filters.STRETCH))
+    return int(np.clip(_GAPS_A_STRETCH / max(missing, 1e-9), 2, filters.STRETCH))

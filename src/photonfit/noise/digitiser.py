@@ -16,6 +16,15 @@ _LEAST_SHARE, _LEAST_SHARE_AT_ZERO = 1e-3, 1e-4
 """A smaller pile at the lowest value may be the chance end of the histogram."""
 _THIN_TAIL = 0.1
 """Up to this share of clipped samples, the histogram beside them tells how they lay."""
+_PADDING_GAP = 2.5
+"""Padding lies so many times further below the next value than that lies from those after it."""
+_LARGE_PILE = 20
+"""From this count on, a histogram that has not halved at its end is cut off."""
+_TAIL_SAMPLES, _STEEP_TAIL = 100, 0.4
+"""A tail is restored from at least so many samples, if the logarithm of the histogram rises by this
+much over its length."""
+_OFF_THE_GRID = 0.02
+"""In steps. Single precision moves scaled codes by less."""
 
 
 @dataclass(frozen=True)
@@ -119,7 +128,7 @@ def _padded(values: Floats) -> int:
     return (
         count
         if spacing > 0
-        and rest[0] - values[0] > 2.5 * spacing
+        and rest[0] - values[0] > _PADDING_GAP * spacing
         and (rest[0] - values[0] > 0.5 * (rest[len(rest) // 20] - rest[0]))
         else 0
     )
@@ -134,7 +143,7 @@ def _pile(values: Floats) -> float:
 
 def _is_pile(count: int, following: int) -> bool:
     """Whether a histogram that ends in these two counts is cut off, and does not fade out."""
-    piled = count > 4 * following or (count >= 20 and 2 * count > following)
+    piled = count > 4 * following or (count >= _LARGE_PILE and 2 * count > following)
     return piled and count >= _FEWEST_PILED
 
 
@@ -144,11 +153,11 @@ def _depth(values: Floats, share: float, step: float) -> tuple[float, bool]:
     edge = values[0] + step / 2
     width = float(values[min(int(1.7 * count), len(values) - 1)] - values[0])
     near, far = np.diff(np.searchsorted(values, edge + width * np.arange(3)))
-    if count >= 100 and share < _THIN_TAIL and far > near > 0:
+    if count >= _TAIL_SAMPLES and share < _THIN_TAIL and far > near > 0:
         rise = math.log(far / near) / width
         length = count * math.expm1(rise * width) / (rise * near)
         # Where the histogram hardly rises inward, the cut is near its mode and far from any tail.
-        if rise * length > 0.4 and length > step:
+        if rise * length > _STEEP_TAIL and length > step:
             return float(0.91 * length - step / 2), True
     # Half a Gaussian's mean is about four times the width that holds the first sixth of it.
     return 4 * float(values[min(count + count // 6, len(values) - 1)] - values[0]), False
@@ -165,4 +174,4 @@ def _step(distinct: Floats) -> float:
         return 0.0
     multiples = np.round(gaps / gaps.min())
     step = rises[-1] / multiples.sum()
-    return float(step) if np.abs(gaps / step - multiples).max() < 0.02 else 0.0
+    return float(step) if np.abs(gaps / step - multiples).max() < _OFF_THE_GRID else 0.0

@@ -45,7 +45,7 @@ class Stretches:
     scale: float
     kept: Floats
     """The share of each cell's variance that taking out the shared light leaves."""
-    shift: Floats
+    level_bias: Floats
     """What that adds to the level which the variance belongs to, in ADU."""
     _levels: dict[bytes, Floats] = field(default_factory=dict, repr=False)
 
@@ -53,7 +53,7 @@ class Stretches:
         """Of each cell, with these weights for its frames. Many filters share theirs."""
         if (key := weights.tobytes()) not in self._levels:
             mean = np.einsum("t,jtyx->jyx", weights / weights.sum(), self.counts)
-            self._levels[key] = mean + self.shift
+            self._levels[key] = mean + self.level_bias
         return self._levels[key].copy()
 
 
@@ -143,20 +143,20 @@ def detrend(box: Floats, length: int) -> Stretches:
     scale = float(np.nan_to_num(np.abs(apart[..., :: apart.size // 5000 + 1])).max()) or 1.0
     weights = time_weights(length, 0).astype(np.float32)
     residual = weights @ np.multiply(apart, 1 / scale, dtype=np.float32, casting="unsafe")
-    kept, shift = np.ones(mean.shape), np.zeros(mean.shape)
+    kept, level_bias = np.ones(mean.shape), np.zeros(mean.shape)
     if length > 1:
         variance = mean_present(np.einsum("jts,jts->js", residual, residual), 0)
         for j in range(len(counts)):
-            kept[j], shift[j] = _remove_shared(residual[j], mean[j] / scale, variance)
+            kept[j], level_bias[j] = _remove_shared(residual[j], mean[j] / scale, variance)
     shape = (len(counts), *box.shape[1:])
-    kept, shift = kept.reshape(shape), scale * shift.reshape(shape)
-    return Stretches(counts, residual.reshape(counts.shape), scale, kept, shift)
+    kept, level_bias = kept.reshape(shape), scale * level_bias.reshape(shape)
+    return Stretches(counts, residual.reshape(counts.shape), scale, kept, level_bias)
 
 
 def _remove_shared(
     residual: NDArray[np.float32], mean: Floats, variance: Floats
 ) -> tuple[Floats, Floats]:
-    """Regress each frame on the mean image: that is flicker. Returns `kept` and `shift`."""
+    """Regress each frame on the mean image: that is flicker. Returns `kept` and `level_bias`."""
     usable = np.isfinite(mean) & (variance > 0)
     kept = np.ones(len(mean))
     if usable.sum() < _FEWEST_SHARING:

@@ -16,8 +16,8 @@ _FEW_CLIPPED = 2e-5
 
 def noise_findings(noise: Measurement) -> Iterator[Finding]:
     """The most serious first."""
-    plateau, line = noise.plateau, noise.line
-    if plateau.is_processed or (line.determined and noise.gain.status == "undetermined"):
+    filtering, line = noise.filtering, noise.line
+    if filtering.is_processed or (line.determined and noise.gain.status == "undetermined"):
         yield _not_white(noise)
     if noise.counts_photons:
         yield Finding(
@@ -33,7 +33,7 @@ def noise_findings(noise: Measurement) -> Iterator[Finding]:
             "tell the gain from the offset and read noise. A stand-in gain is used, so nothing is "
             "in true photons. Give dark frames, or record a field with bright and dim parts.",
         )
-    elif plateau.band is not None or line.misfit > _BENT:
+    elif filtering.band is not None or line.misfit > _BENT:
         yield _nonlinear(noise)
     yield from _clipped(noise)
     for half in noise.inconsistent[:1]:
@@ -48,7 +48,7 @@ def noise_findings(noise: Measurement) -> Iterator[Finding]:
             "1.5. The gain shown is the effective gain, g·F²: right for noise and denoising, "
             "while true photon numbers are F² times those shown.",
         )
-    if noise.line_correlation and not plateau.is_processed:
+    if noise.line_correlation and not filtering.is_processed:
         yield Finding(
             "line-correlation",
             f"Neighbours along the line share their photon noise by "
@@ -82,7 +82,7 @@ def inconsistent(first: str, a: float, second: str, b: float) -> Finding:
 
 
 def _not_white(noise: Measurement) -> Finding:
-    across = noise.plateau.smoothed_in_space
+    across = noise.filtering.smoothed_in_space
     seen = "The noise keeps falling as finer detail is filtered out"
     if across:
         seen = f"The noise of neighbouring lines is correlated by {percent(abs(across))}"
@@ -95,7 +95,7 @@ def _not_white(noise: Measurement) -> Finding:
 
 
 def _nonlinear(noise: Measurement) -> Finding:
-    transfer, band = noise.plateau.transfer, noise.plateau.band
+    transfer, band = noise.filtering.transfer, noise.filtering.band
     if band is None:
         return Finding(
             "nonlinear",

@@ -11,6 +11,11 @@ _PRESENT = 0.2
 """A frame with less than this share of the usual number of finite samples is missing."""
 _LONGEST_GAP = 6
 """After a gap of up to this many frames, light that is back at its level is the same run."""
+_OVER_CHANCE, _OVER_FLICKER, _OVER_ACTIVITY, _OVER_NEARBY = 6, 12, 7, 4
+"""A step stands this many times out of all else that moves a frame's mean: its noise, the typical
+jump, the typical bend over eight frames, and the jumps beside it in a fast decay."""
+_SLIGHT = 0.15
+"""A step of this share of the noise adds only 2% to the variance of one difference."""
 
 
 def steady_runs(series: Floats) -> list[Indices]:
@@ -27,10 +32,12 @@ def steady_runs(series: Floats) -> list[Indices]:
     nearby = sliding_window_view(np.pad(np.abs(jump), 4), 9)[:, [0, 1, 2, 3, 5, 6, 7, 8]]
     level = np.concatenate([[0], np.cumsum(jump - np.median(jump))])
     wander = np.abs(level[8:] - 2 * level[4:-4] + level[:-8]) if len(level) > 40 else np.zeros(1)
-    # A step stands far out of everything else that moves a frame's mean.
-    chance, slight = 6 * noise / np.sqrt(counts), 0.15 * np.median(noise)
-    flicker = 12 * np.median(np.abs(jump - np.median(jump)))
-    activity, fast_decay = 7 * np.median(wander), 4 * np.sort(nearby, axis=1)[:, -3]
+    chance, slight = _OVER_CHANCE * noise / np.sqrt(counts), _SLIGHT * np.median(noise)
+    flicker = _OVER_FLICKER * np.median(np.abs(jump - np.median(jump)))
+    activity, fast_decay = (
+        _OVER_ACTIVITY * np.median(wander),
+        _OVER_NEARBY * np.sort(nearby, axis=1)[:, -3],
+    )
     limit = np.maximum(np.maximum(chance, fast_decay), max(slight, flicker, activity))
 
     runs: list[list[int]] = []

@@ -9,7 +9,7 @@ from photonfit.estimate import Z95, Estimate, SplitHalf, around
 from photonfit.inputs import Bools, Floats
 from photonfit.noise import correlation
 from photonfit.noise.bins import GROUPS, Curve, error
-from photonfit.noise.curves import Curves
+from photonfit.noise.curves import CumulantCurves
 from photonfit.noise.digitiser import Digitiser
 from photonfit.noise.filters import Filter
 from photonfit.noise.transfer import Line, Point, Transfer, agree, regress, weakest_agreeing
@@ -27,11 +27,17 @@ _CLEARLY = 4.0
 """Standard errors by which filters must differ before the specimen is called restless."""
 WIDEST = 1.6
 """With a larger ratio of the ends of its interval, a gain from doubtful noise is no measurement."""
+_LEAKY = 0.1
+"""Noise is doubtful if this share of its slope may be specimen."""
+_HALVES_AGREE = 3.3
+"""Standard errors that chance exceeds once in a thousand recordings."""
+_TAIL_DEPTH = 0.45
+"""In standard deviations: how far beyond a cut in a Gaussian's tail its samples lie."""
 
 
 @dataclass(frozen=True)
-class Plateau:
-    """What the filters show when they are compared."""
+class Filtering:
+    """The filter that was chosen, and what the comparison with the others showed."""
 
     filter: Filter
     transfer: Transfer
@@ -79,7 +85,7 @@ class Plateau:
         return _factor(self.correlations, self.filter)
 
 
-def find_plateau(curves: Curves, digitiser: Digitiser) -> Plateau:
+def choose_filter(curves: CumulantCurves, digitiser: Digitiser) -> Filtering:
     """Compare the filters on the same bins with the same weights."""
     ladder = list(curves.second)
     loss = _clipping_loss(curves, digitiser)
@@ -110,7 +116,7 @@ def find_plateau(curves: Curves, digitiser: Digitiser) -> Plateau:
     # Where detail as fine as a pixel makes spikes, there is more of it below the threshold.
     leak += _BELOW_SPIKES * curves.spiked
     falls = first == len(ladder) - 1 and drops[-1] > _SMOOTHED
-    return Plateau(
+    return Filtering(
         ladder[chosen],
         Transfer.of(restored[ladder[chosen]], usable),
         correlations,
@@ -125,25 +131,27 @@ def find_plateau(curves: Curves, digitiser: Digitiser) -> Plateau:
     )
 
 
-def gain_estimate(line: Line, plateau: Plateau) -> Estimate:
+def gain_estimate(line: Line, filtering: Filtering) -> Estimate:
     """The effective gain along the line, with all that the filters leave open."""
-    gains = line.slopes * plateau.factor
-    value, across, falls = float(gains[0]), plateau.smoothed_in_space, plateau.smoothed_in_time
-    beyond = max(line.slope_error**2 - float(error(line.slopes)) ** 2, 0.0) * plateau.factor[0] ** 2
-    tail = _TAIL * bool(plateau.correlations.size)
-    shares = tail, plateau.clipping_error, _BESIDE_A_BAND * plateau.transfer.band.any()
+    gains = line.slopes * filtering.factor
+    value, across, falls = float(gains[0]), filtering.smoothed_in_space, filtering.smoothed_in_time
+    beyond = (
+        max(line.slope_error**2 - float(error(line.slopes)) ** 2, 0.0) * filtering.factor[0] ** 2
+    )
+    tail = _TAIL * bool(filtering.correlations.size)
+    shares = tail, filtering.clipping_error, _BESIDE_A_BAND * filtering.transfer.band.any()
     sd = math.hypot(float(error(gains)), math.sqrt(beyond), value * math.hypot(*shares))
-    low = value - Z95 * sd - value * min(plateau.leak, 1)
+    low = value - Z95 * sd - value * min(filtering.leak, 1)
     # Correlation that no detector makes is either specimen, which adds noise, or smoothing.
     low /= (1 + 3 * abs(across)) * (1 + falls)
     high = (value + Z95 * sd) * (1 + 8 * max(across, 0)) * (1 + 3 * falls)
-    doubtful = across or falls or plateau.leak > 0.1
+    doubtful = across or falls or filtering.leak > _LEAKY
     if math.isnan(low + high) or (doubtful and not high < WIDEST * low):
         return Estimate(value, math.nan, (0.0, math.inf), "undetermined")
     return Estimate(value, math.nan, (max(float(low), 0.0), float(high)), "measured")
 
 
-def split_halves(plateau: Plateau, line: Line, through: Point | None) -> tuple[SplitHalf, ...]:
+def split_halves(filtering: Filtering, line: Line, through: Point | None) -> tuple[SplitHalf, ...]:
     """The gain of alternate patches, and of the early and the late frames."""
     late, group, _ = np.indices((2, GROUPS, 1))
     found = []
@@ -151,12 +159,17 @@ def split_halves(plateau: Plateau, line: Line, through: Point | None) -> tuple[S
         ("alternate patches", group % 2 == 0),
         ("early and late frames", late == 0),
     ):
-        parts = [_half(plateau.transfer.curve, which, line, through) for which in (first, ~first)]
+        parts = [_half(filtering.transfer.curve, which, line, through) for which in (first, ~first)]
         if all(part.determined for part in parts):
-            factor = float(plateau.factor[0])
+            factor = float(filtering.factor[0])
             a, b = (around(factor * part.slope, factor * part.slope_error) for part in parts)
             found.append(
-                SplitHalf(name, a, b, abs(a.value - b.value) < 3.3 * math.hypot(a.error, b.error))
+                SplitHalf(
+                    name,
+                    a,
+                    b,
+                    abs(a.value - b.value) < _HALVES_AGREE * math.hypot(a.error, b.error),
+                )
             )
     return tuple(found)
 
@@ -187,14 +200,11 @@ def _unclipped(measured: Curve, restored: Curve, loss: Floats) -> tuple[Bools, f
     return min(choices)[2:]
 
 
-def _clipping_loss(curves: Curves, digitiser: Digitiser) -> Floats:
-    """A share f of samples, moved by d toward a mean that is m away, takes f·d·2m off the variance.
-
-    In a Gaussian's tail d is about 0.45 standard deviations.
-    """
+def _clipping_loss(curves: CumulantCurves, digitiser: Digitiser) -> Floats:
+    """A share f of samples, moved by d toward a mean that is m away, takes f·d·2m off κ₂."""
     curve = next(iter(curves.second.values()))
     level, variance = curve.level[0], np.maximum(curve.value[0], 1e-100)
-    tail, loss = 0.45 * np.sqrt(variance), np.zeros(len(level))
+    tail, loss = _TAIL_DEPTH * np.sqrt(variance), np.zeros(len(level))
     for share, code, depth in (
         (curves.at_low, digitiser.low, np.minimum(tail, digitiser.depth)),
         (curves.at_high, digitiser.high, tail),

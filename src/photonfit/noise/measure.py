@@ -11,12 +11,12 @@ from photonfit.errors import InputError
 from photonfit.estimate import Z95, Estimate, SplitHalf, around, reaching
 from photonfit.inputs import LARGEST_VALUE, Floats
 from photonfit.noise import skewness
-from photonfit.noise.curves import Curves, measure_curves
+from photonfit.noise.curves import CumulantCurves, measure_curves
 from photonfit.noise.digitiser import Digitiser, find_digitiser
-from photonfit.noise.gain import Plateau, find_plateau, gain_estimate, split_halves
+from photonfit.noise.gain import Filtering, choose_filter, gain_estimate, split_halves
 from photonfit.noise.sample import Patch
 from photonfit.noise.skewness import Skewness
-from photonfit.noise.transfer import Line, Point
+from photonfit.noise.transfer import LEAST_VARIANCE, Line, Point
 
 USUAL_READ_ELECTRONS = 3.0
 """The working value of the read noise where nothing tells it."""
@@ -24,6 +24,19 @@ _MEASURED_SHARE, _MEASURED_PHOTONS = 0.5, 3.0
 """An offset counts as measured if its interval is within this share of the limits that always
 hold, or is no wider than this many photons."""
 _HALVES_MATTER = 0.01
+"""Halves of a real recording differ by this share without harm."""
+_CLEARLY, _SLOPES_MATTER = 4.0, 0.05
+"""Values differ if they are so many standard errors apart, and a given gain also by this share."""
+_ENOUGH_ZEROS = 20
+"""Fewer tell too little of their frequency."""
+_COUNTER, _COUNTER_WITHOUT_ZEROS = 0.1, 0.01
+"""The share by which a counter may be off the ideal, as dead time and afterpulses make it. Without
+zeros to show for it, a camera must not pass by chance."""
+_COUNTER_DARK_VARIANCE, _COUNTER_SKEWNESS = 0.2, 0.15
+"""The same for its variance at zero, in photons², and for its slope of κ₃."""
+_HARDLY_MEETS = 0.8
+"""An interval that needs this share of its reach to meet the limits shows that the skewness is not
+the photons'."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +62,7 @@ class Measurement:
     has_excess: bool
     counts_photons: bool
     digitiser: Digitiser
-    plateau: Plateau
+    filtering: Filtering
     line: Line
     """The variance against the level, with what was given. Its slope is above zero."""
     free_line: Line
@@ -63,7 +76,7 @@ class Measurement:
     @property
     def line_correlation(self) -> tuple[float, ...]:
         """Of the photon noise with the next pixels along the line."""
-        return tuple(map(float, self.plateau.correlations[0]))
+        return tuple(map(float, self.filtering.correlations[0]))
 
     @property
     def pixel_gain(self) -> float:
@@ -85,15 +98,15 @@ def measure(patches: Sequence[Patch], given: Given, job: Job) -> Measurement:
     """Measure the detector from patches of raw counts."""
     digitiser = _digitiser(patches)
     curves = measure_curves(patches, digitiser, job)
-    plateau = find_plateau(curves, digitiser)
-    if (counter := _as_counter(curves, plateau, digitiser, given)) is not None:
+    filtering = choose_filter(curves, digitiser)
+    if (counter := _as_counter(curves, filtering, digitiser, given)) is not None:
         return counter
-    free = plateau.transfer.line()
-    line, through = _working_line(plateau, free, given, digitiser)
-    halves = split_halves(plateau, line, through) if given.gain is None else ()
-    gain = _gain(line, plateau, given, through, halves)
+    free = filtering.transfer.line()
+    line, through = _working_line(filtering, free, given, digitiser)
+    halves = split_halves(filtering, line, through) if given.gain is None else ()
+    gain = _gain(line, filtering, given, through, halves)
     darkest, limits = _limits(curves, line)
-    skew = skewness.fit_skewness(curves, plateau, line, gain)
+    skew = skewness.fit_skewness(curves, filtering, line, gain)
     offset, variance = _offset_and_variance(skew, line, given, darkest, limits)
     if given.offset is not None:
         skew = skew.through(given.offset, given.offset_error)
@@ -105,7 +118,7 @@ def measure(patches: Sequence[Patch], given: Given, job: Job) -> Measurement:
         skew.has_excess,
         False,
         digitiser,
-        plateau,
+        filtering,
         line,
         free,
         darkest,
@@ -116,7 +129,9 @@ def measure(patches: Sequence[Patch], given: Given, job: Job) -> Measurement:
 
 def differ(gain: float, line: Line) -> bool:
     """Whether a slope is clearly, and by more than 5%, not the line's."""
-    return line.determined and abs(gain - line.slope) > max(4 * line.slope_error, 0.05 * line.slope)
+    return line.determined and abs(gain - line.slope) > max(
+        _CLEARLY * line.slope_error, _SLOPES_MATTER * line.slope
+    )
 
 
 def _digitiser(patches: Sequence[Patch]) -> Digitiser:
@@ -136,45 +151,49 @@ def _digitiser(patches: Sequence[Patch]) -> Digitiser:
 
 
 def _as_counter(
-    curves: Curves, plateau: Plateau, digitiser: Digitiser, given: Given
+    curves: CumulantCurves, filtering: Filtering, digitiser: Digitiser, given: Given
 ) -> Measurement | None:
     """A photon counter has to show the variance, the skewness and the zeros of Poisson counts."""
     step, (seen, expected) = digitiser.step, curves.zeros
     if step == 0:
         return None
-    has_zeros = expected >= 20 and abs(seen - expected) < 0.1 * expected + 4 * math.sqrt(expected)
+    has_zeros = expected >= _ENOUGH_ZEROS and abs(
+        seen - expected
+    ) < _COUNTER * expected + _CLEARLY * math.sqrt(expected)
     zero = digitiser.lowest if has_zeros else 0.0
     if not has_zeros and (
         digitiser.lowest < 0
         or abs(digitiser.lowest / step % 1 - 0.5) < 0.49
-        or (digitiser.lowest == 0 and seen >= 20)
+        or (digitiser.lowest == 0 and seen >= _ENOUGH_ZEROS)
     ):
         return None
     stated = zip((given.gain, given.offset, given.variance), (step, zero, 0.0), strict=True)
-    if any(value is not None and abs(value - ideal) > 0.1 * step for value, ideal in stated):
+    if any(value is not None and abs(value - ideal) > _COUNTER * step for value, ideal in stated):
         return None
     if digitiser.low_share:  # a counter's zeros are no clipping
         digitiser = replace(digitiser, low=-math.inf, low_share=0.0, thin_tail=False)
-        plateau = find_plateau(curves, digitiser)
-    free, line = plateau.transfer.line(), plateau.transfer.line(through=(zero, 0.0))
-    # Dead time and afterpulses move a counter's variance by a few percent.
-    if abs(line.slope - step) > (0.1 if has_zeros else 0.01) * step + 3 * line.slope_error:
+        filtering = choose_filter(curves, digitiser)
+    free, line = filtering.transfer.line(), filtering.transfer.line(through=(zero, 0.0))
+    allowed = _COUNTER if has_zeros else _COUNTER_WITHOUT_ZEROS
+    if abs(line.slope - step) > allowed * step + 3 * line.slope_error:
         return None
-    if free.determined and abs(free.at(zero)) > 0.2 * step**2 + 4 * free.error_at(zero):
+    if free.determined and abs(
+        free.at(zero)
+    ) > _COUNTER_DARK_VARIANCE * step**2 + _CLEARLY * free.error_at(zero):
         return None
-    gain = gain_estimate(line, plateau)
-    skew = skewness.fit_skewness(curves, plateau, line, gain).through(zero, 0.0)
+    gain = gain_estimate(line, filtering)
+    skew = skewness.fit_skewness(curves, filtering, line, gain).through(zero, 0.0)
     if (
-        plateau.correlations.size
+        filtering.correlations.size
         or gain.status != "measured"
-        or abs(skew.slope - 1) > 0.15 + 3 * skew.slope_error
+        or abs(skew.slope - 1) > _COUNTER_SKEWNESS + 3 * skew.slope_error
     ):
         return None
-    if not (has_zeros or (free.determined and skew.slope_error < 0.15)):
+    if not (has_zeros or (free.determined and skew.slope_error < _COUNTER_SKEWNESS)):
         return None
     exact = replace(reaching(gain, step), value=step)
-    line = plateau.transfer.line(step, (zero, 0.0))
-    halves = split_halves(plateau, free, None) if free.determined else ()
+    line = filtering.transfer.line(step, (zero, 0.0))
+    halves = split_halves(filtering, free, None) if free.determined else ()
     return Measurement(
         exact,
         around(zero, 0),
@@ -183,7 +202,7 @@ def _as_counter(
         False,
         True,
         digitiser,
-        plateau,
+        filtering,
         line,
         free,
         _limits(curves, line)[0],
@@ -193,12 +212,12 @@ def _as_counter(
 
 
 def _working_line(
-    plateau: Plateau, free: Line, given: Given, digitiser: Digitiser
+    filtering: Filtering, free: Line, given: Given, digitiser: Digitiser
 ) -> tuple[Line, Point | None]:
     """The line to work with, and the given point that it passes through."""
-    transfer = plateau.transfer
+    transfer = filtering.transfer
     if given.gain is not None:
-        return transfer.line(given.gain / float(plateau.factor[0])), None
+        return transfer.line(given.gain / float(filtering.factor[0])), None
     if given.offset is not None and given.variance is not None:
         line = transfer.line(through=(given.offset, given.variance))
         if line.determined and not differ(line.slope, free):
@@ -215,7 +234,11 @@ def _working_line(
 
 
 def _gain(
-    line: Line, plateau: Plateau, given: Given, through: Point | None, halves: Sequence[SplitHalf]
+    line: Line,
+    filtering: Filtering,
+    given: Given,
+    through: Point | None,
+    halves: Sequence[SplitHalf],
 ) -> Estimate:
     if given.gain is not None:
         return replace(around(given.gain, 0), status="given")
@@ -224,26 +247,28 @@ def _gain(
         most = max(1.1 * line.heights[0] / signal, line.slope) if signal > 0 else math.inf
         return Estimate(line.slope, math.nan, (0.0, float(most)), "undetermined")
     if through is not None:
-        lever = np.average(plateau.transfer.curve.level[0] - through[0], weights=line.weights)
+        lever = np.average(filtering.transfer.curve.level[0] - through[0], weights=line.weights)
         more = math.hypot(line.slope * given.offset_error, given.variance_error) / max(
             lever, line.slope
         )
         line = replace(line, slope_error=math.hypot(line.slope_error, more))
     others = [gain.value for half in halves if _differ(half) for gain in (half.first, half.second)]
-    return reaching(gain_estimate(line, plateau), *others)
+    return reaching(gain_estimate(line, filtering), *others)
 
 
 def _differ(half: SplitHalf) -> bool:
     a, b = half.first, half.second
-    return abs(a.value - b.value) > _HALVES_MATTER * a.value + 4 * math.hypot(a.error, b.error)
+    return abs(a.value - b.value) > _HALVES_MATTER * a.value + _CLEARLY * math.hypot(
+        a.error, b.error
+    )
 
 
-def _limits(curves: Curves, line: Line) -> tuple[float, tuple[float, float]]:
+def _limits(curves: CumulantCurves, line: Line) -> tuple[float, tuple[float, float]]:
     """The darkest level, and the limits of the offset."""
     curve = next(iter(curves.second.values()))
     first = int(np.argmax(curve.count > 0))
     level, variance = float(curve.level[0, first]), max(float(curve.value[0, first]), 0.0)
-    noise = math.sqrt(variance + 0.05 * line.slope**2)
+    noise = math.sqrt(variance + LEAST_VARIANCE * line.slope**2)
     margin = 3 * noise / math.sqrt(curve.count[first]) + 0.05 * noise
     if not line.determined:
         return level, (-math.inf, level + margin)
@@ -284,9 +309,8 @@ def _from_skewness(
     lowest, highest = limits
     value, low, high = skew.offset()
     width = min(high, highest) - max(low, lowest)
-    # An interval that hardly meets the limits shows that the skewness is not the photons'.
     beyond = max(value - highest, lowest - value, 0.0)
-    if beyond < 0.8 * (value - low if value > highest else high - value) or beyond == 0:
+    if beyond < _HARDLY_MEETS * (value - low if value > highest else high - value) or beyond == 0:
         low, high = max(low - beyond, lowest), min(high + beyond, highest)
         value = min(max(value, min(line.zero, darkest)), darkest)
         width = max(_MEASURED_SHARE * (highest - lowest), _MEASURED_PHOTONS * line.slope)

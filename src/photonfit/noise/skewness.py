@@ -11,8 +11,8 @@ import numpy as np
 
 from photonfit.estimate import Z95, Estimate, reaching
 from photonfit.noise import correlation
-from photonfit.noise.curves import Curves
-from photonfit.noise.gain import Plateau
+from photonfit.noise.curves import CumulantCurves
+from photonfit.noise.gain import Filtering
 from photonfit.noise.transfer import Line, bin_noise, fit_line, regress, weakest_agreeing
 
 _STEEPEST = 1.65
@@ -84,14 +84,16 @@ class Skewness:
 UNKNOWN = Skewness(0.0, 0.0, math.inf, 1.0, math.inf)
 
 
-def fit_skewness(curves: Curves, plateau: Plateau, variance: Line, gain: Estimate) -> Skewness:
+def fit_skewness(
+    curves: CumulantCurves, filtering: Filtering, variance: Line, gain: Estimate
+) -> Skewness:
     """A restless specimen leaks into κ₃ before it leaks into κ₂, so filters are compared anew."""
-    used = plateau.transfer.used & (plateau.clipping <= _CLIPPING)
+    used = filtering.transfer.used & (filtering.clipping <= _CLIPPING)
     ladder = [f for f, curve in curves.third.items() if not f.time and (curve.count * used).any()]
-    if not ladder or not math.isfinite(gain.error) or (ladder[0].space and plateau.leak > _TRACE):
+    if not ladder or not math.isfinite(gain.error) or (ladder[0].space and filtering.leak > _TRACE):
         return UNKNOWN
-    size = plateau.transfer.size
-    shares = [correlation.skewness_share(plateau.correlations[0], f) for f in ladder]
+    size = filtering.transfer.size
+    shares = [correlation.skewness_share(filtering.correlations[0], f) for f in ladder]
     lines = []
     for f, share in zip(ladder, shares, strict=True):
         curve, ideal = curves.third[f], share * gain.value**2
@@ -109,8 +111,8 @@ def fit_skewness(curves: Curves, plateau: Plateau, variance: Line, gain: Estimat
     first = weakest_agreeing(values, 0.0)
     chosen = max(
         first,
-        min(ladder.index(plateau.filter._replace(time=0)), len(ladder) - 1)
-        if plateau.filter._replace(time=0) in ladder
+        min(ladder.index(filtering.filter._replace(time=0)), len(ladder) - 1)
+        if filtering.filter._replace(time=0) in ladder
         else len(ladder) - 1,
     )
     # Where filters disagree, the one beside the chosen one shows by how much.

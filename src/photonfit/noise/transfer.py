@@ -32,6 +32,13 @@ _LESS_PRECISE = 1.4
 """A ratio of two errors from the jackknife that chance does not reach."""
 _AGREE, _NEGLIGIBLE = 2.5, 0.003
 """Two filters agree within the first number of standard errors plus the second share."""
+_TRUSTED_BINS, _WIDEST_BAND = 5, 0.6
+"""A band spares so many of the dimmest bins, where no amplifier has switched yet, and holds under
+this share of the samples."""
+_LINE_WITHOUT_BAND = 0.05
+"""The other bins must still tell the slope to this share."""
+_PLAUSIBLE = 2.5
+"""Standard deviations by which the bins' χ² may exceed its mean before a misfit is assumed."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +113,7 @@ def fit_line(
     """
     freedom = max(int(used.sum()) - (slope is None) - (through is None), 1)
     x, y = curve.level[0], curve.value[0]
-    plausible = freedom + 2.5 * math.sqrt(2 * freedom)
+    plausible = freedom + _PLAUSIBLE * math.sqrt(2 * freedom)
 
     def weights_for(misfit: float) -> Floats:
         return np.where(used, 1 / (noise + (misfit * size) ** 2), 0.0)
@@ -206,7 +213,7 @@ def weakest_agreeing(values: Sequence[Floats], scale: float, *, or_less: bool = 
 
 
 def agree(first: Floats, second: Floats, scale: float, errors: float = _AGREE) -> bool:
-    """Whether two sets of replicates are within so many `errors`, plus a trifle of `scale`."""
+    """Whether two sets of replicates are within so many `errors` plus a small share of `scale`."""
     apart = first - second
     return bool(np.all(np.abs(apart[0]) <= errors * error(apart) + _NEGLIGIBLE * scale))
 
@@ -216,8 +223,7 @@ def _band(x: Floats, y: Floats, weights: Floats, count: Floats) -> Bools:
     index = np.arange(len(x))
     first, last = np.triu_indices(len(x))
     inside = (index >= first[:, None]) & (index <= last[:, None])
-    # The dimmest levels are the ones to trust: no amplifier has switched there yet.
-    inside = inside[(first >= 5) & (inside @ count < 0.6 * count.sum())]
+    inside = inside[(first >= _TRUSTED_BINS) & (inside @ count < _WIDEST_BAND * count.sum())]
     if len(inside) == 0:
         return index < 0
     inside = np.vstack([index < 0, inside])
@@ -233,11 +239,13 @@ def _band(x: Floats, y: Floats, weights: Floats, count: Floats) -> Bools:
     cost[0] -= 2 * _BAND_COST
     # Less variance than the line's is a detector near saturation, so it must end at its lowest.
     falls = inside[:, -1] & (off < -_BAND_EXCESS) & (y[-1] / fitted[:, -1] - 1 <= off)
-    allowed = ((off > _BAND_EXCESS) | falls) & (spread[:, 0] ** -0.5 < 0.05 * slope[:, 0])
+    allowed = ((off > _BAND_EXCESS) | falls) & (
+        spread[:, 0] ** -0.5 < _LINE_WITHOUT_BAND * slope[:, 0]
+    )
     allowed[0] = True
     best = np.argmin(np.where(allowed, cost, np.inf))
     # A hump's flanks are within the tolerance, but all on one side of the line.
-    band, raised = inside[best], (y > (1 + _FLANK) * fitted[best]) & (index >= 5)
+    band, raised = inside[best], (y > (1 + _FLANK) * fitted[best]) & (index >= _TRUSTED_BINS)
     for _ in range(3):
         band = band | (raised & (np.convolve(band, [1, 1, 1], "same") > 0))
     return np.asarray(band)

@@ -26,10 +26,10 @@ _SINGLE_TERMS = 2**12
 
 @dataclass(frozen=True)
 class SpecialValues:
-    """The values that do not count as they stand. NaN or infinite where there is none."""
+    """The values that do not count as they stand. Infinite where there is none."""
 
-    padding: float = math.nan
-    tail: float = math.nan
+    padding: float = -math.inf
+    tail: float = -math.inf
     depth: float = 0.0
     """Samples at `tail` were clipped, from this far below on average."""
     saturation: float = math.inf
@@ -37,8 +37,8 @@ class SpecialValues:
     @classmethod
     def of(cls, digitiser: Digitiser) -> "SpecialValues":
         """Equal to the default if the digitiser shows none."""
-        padding = math.nan if math.isnan(digitiser.padding) else digitiser.padding
-        tail = (digitiser.low, digitiser.depth) if digitiser.thin_tail else (math.nan, 0.0)
+        padding = -math.inf if math.isnan(digitiser.padding) else digitiser.padding
+        tail = (digitiser.low, digitiser.depth) if digitiser.thin_tail else (-math.inf, 0.0)
         return cls(padding, *tail, digitiser.high)
 
 

@@ -44,6 +44,8 @@ def read_on(
             done = 1 - len(futures) / count
             batch = futures[: 1 + count // BINS]
             yield from gather(client, batch, job.part(job.stage, done, done + len(batch) / count))
+            for future in batch:
+                future.release()
             del futures[: len(batch)]
     finally:
         client.cancel(futures)

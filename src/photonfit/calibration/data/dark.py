@@ -11,6 +11,14 @@ from photonfit.inputs import LARGEST_VALUE, Array, Bools, Floats, Indices, requi
 from photonfit.noise.digitiser import find_digitiser
 from photonfit.noise.measure import Given
 
+_CLIPPED = 0.02, 0.9
+"""Between these shares at the lowest code, dark frames are clipped. Fewer hardly bias them, and
+more are the zeros of a photon counter."""
+_COSMIC_RAY = 100
+"""A pixel with this many times the variance of nine in ten would swamp the mean variance."""
+_SLIGHT, _CLEARLY = 0.02, 8
+"""A pattern counts if it adds this share of the noise, and this many standard errors."""
+
 
 @dataclass(frozen=True)
 class Known(Given):
@@ -50,15 +58,13 @@ def add_dark(known: Known, dark: Array, mask: Bools, maps: bool | None, job: Job
     if not good.any():
         raise InputError("The dark frames hold no finite values. Give other frames, or none.")
     digitiser = find_digitiser(np.sort(glimpse))
-    # The zeros of a photon counter are no clipping: they leave little else.
-    if 0.02 < digitiser.low_share < 0.9:
+    if _CLIPPED[0] < digitiser.low_share < _CLIPPED[1]:
         return replace(known, clipped_dark=digitiser.low_share)
 
     n, level = float(count[good].mean()), mean[good]
     noise = variance[good] if len(dark) > 1 else np.full(level.shape, level.var())
     typical = np.quantile(noise, 0.9)
-    # A cosmic ray in one dark frame would swamp the mean variance.
-    calm = noise <= (100 * typical or np.inf)
+    calm = noise <= (_COSMIC_RAY * typical or np.inf)
     offset, read = float(level[calm].mean()), float(noise[calm].mean())
     spreads = float(level[calm].var()), float(noise[calm].var())
     chance = read / n, 2 * read**2 / max(n - 1, 1)
@@ -102,6 +108,6 @@ def _pattern(
 ) -> Floats | None:
     """The pixels' departures, shrunk by the share that is chance; None if they are slight."""
     real = spread - chance
-    if not forced and real <= max(0.02 * scale, 8 * chance * math.sqrt(2 / pixels)):
+    if not forced and real <= max(_SLIGHT * scale, _CLEARLY * chance * math.sqrt(2 / pixels)):
         return None
     return apart * (real / spread if real > 0 else 0.0)

@@ -17,7 +17,7 @@ from photonfit.blocks import Box, Job, active_client, extent, load, overlap, spa
 from photonfit.inputs import Array, Bools, Indices, is_lazy, require_memory
 
 PIECE_BYTES = 2**25
-"""Bytes of a lazy stack that are read at a time."""
+"""Bytes of a stack that are read at a time."""
 _CACHED = 2**16
 """So many samples, and their sums, stay in the processor's cache."""
 _MOST_READERS = 4
@@ -104,6 +104,8 @@ def _take(
     box: Box,
     piece: NDArray[Any],
 ) -> list[tuple[int, Box, Any]]:
+    if not piece[0].flags.c_contiguous:  # stored in another order, which is undone once for all
+        piece = np.ascontiguousarray(piece)
     return [
         (i, shared, take(shared, piece[within(shared, box)]))
         for i, (frames, take) in enumerate(takers)
@@ -146,19 +148,20 @@ def _read_here(
     take: Callable[[Box, NDArray[Any]], Any],
     job: Job,
 ) -> Iterator[Any]:
-    boxes = list(filter(is_needed, _chunked_pieces(data) if is_lazy(data) else _bands(data.shape)))
+    boxes = list(filter(is_needed, _chunked_pieces(data) if is_lazy(data) else _bands(data)))
     readers = min(job.workers, _MOST_READERS, len(boxes))
     threads = job.workers // readers
     return job.on(readers).imap(lambda box: take(box, load(data[box], threads)), boxes)
 
 
-def _bands(shape: tuple[int, ...]) -> list[Box]:
-    """All frames of a few rows at a time."""
+def _bands(data: NDArray[Any]) -> list[Box]:
+    """Many frames of a few rows at a time."""
     parts, pixels = [], _CACHED
-    for length in reversed(shape[1:]):
+    for length in reversed(data.shape[1:]):
         parts.append(spans(length, pixels))
         pixels //= length
-    return list(itertools.product([slice(0, shape[0])], *reversed(parts)))
+    frames = PIECE_BYTES // (min(data[0].size, _CACHED) * data.itemsize)
+    return list(itertools.product(spans(len(data), frames), *reversed(parts)))
 
 
 def _chunked_pieces(data: Array) -> list[Box]:

@@ -28,10 +28,12 @@ _SPARSE = 0.2
 """If a smaller share of the field stands out, half of a sample is taken from there."""
 _STANDS_OUT = 4.0
 """Standard errors by which a pixel's mean must exceed the typical one."""
-_GLIMPSE_FRAMES, _GLIMPSE_PIXELS = 4, 2**22
+_GLIMPSE_FRAMES, _GLIMPSE_PIXELS = 4, 2**20
 """The most that is read ahead of a large recording, to find its specimen."""
 _RUN = 16
 """Neighbours are drawn together, so that no pixel is chosen for its own noise."""
+_SPARE = 1.5
+"""A pilot may be so many times its size, if that spares a pass over the other pixels."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ def draw(request: Request, job: Job) -> tuple[list[Patch], Sample, Sample, Bins 
     collect(data, mask, [first, noisy, second, *filter(None, [bins])], job)
 
     series = first.values
-    if len(candidates) > 1.5 * wanted:  # a few more cost less than a pass of their own
+    if len(candidates) > _SPARE * wanted:
         chosen = _with_specimen(series[frames], wanted)
         candidates, series = candidates[chosen], series.take(chosen, axis=1)
     patches = [

@@ -9,7 +9,7 @@ from photonfit.calibration.data.bins import Bins
 from photonfit.calibration.data.request import Request
 from photonfit.calibration.data.rows import BLOCK_SAMPLES
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import Census, Pixels
+from photonfit.calibration.decay.pixels import Census, PixelBlock
 from photonfit.calibration.maps import Maps, convert
 from photonfit.inputs import Floats
 
@@ -28,7 +28,7 @@ def fit_bins(
     def fit(part: slice) -> Census:
         means, samples = bins.means(part)
         own = request.known.departures(np.arange(part.start, part.stop))
-        pixels = Pixels(means, binned, mask[part], *own, samples=samples)
+        pixels = PixelBlock(means, binned, mask[part], *own, samples=samples)
         change = np.zeros(len(covariance))
         values = convert(pixels.state, pixels.lit, model.time, change, gain, covariance, half_width)
         maps.fill(part, np.where(mask[part], values, np.nan), pixels.reason)

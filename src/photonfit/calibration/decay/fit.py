@@ -13,7 +13,7 @@ from photonfit.calibration.data.sample import Sample
 from photonfit.calibration.decay import plateau
 from photonfit.calibration.decay.light import MATTERS, Light, shared_light
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import Census, Pixels, examine
+from photonfit.calibration.decay.pixels import Census, PixelBlock, examine
 from photonfit.calibration.decay.state import SLOPE, VAR_SLOPE
 from photonfit.calibration.decay.timeline import Timeline
 from photonfit.errors import InputError
@@ -31,6 +31,16 @@ _UNLIT = 0.03
 """A frame with less than this share of the specimen's contrast is unlit."""
 _SHORTEST_RUN = 0.1
 """A steady run with a smaller share of the frames does not stand for the recording."""
+_LIGHT_TURNS = 3
+"""The shared light and the decays are fitted in turn. By then neither moves."""
+_HEADROOM = 1.3
+"""The table of the E-step reaches this far above the pilot's brightest pixel."""
+_CLEARLY = 4.0
+"""Standard errors that chance reaches once in 15,000 recordings."""
+_TOGETHER = 14.0
+"""The χ² of a common rate that chance reaches once in 5,000 recordings."""
+_LEAST_SLOPE = 0.005
+"""A fall by 1% over the series is worth reporting, however dim the specimen."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +90,7 @@ def fit_decays(pilot: Sample, noise: Measurement, request: Request, job: Job) ->
         decay=request.decay is not False,
         dark_level=-math.inf if pattern is None else top + margin + _UNEVEN * pattern,
         digitiser=noise.digitiser,
-        band=noise.plateau.band,
+        band=noise.filtering.band,
         table_rows=max(pilot.series.size // 4, 2**13),
     )
     if model.offset > top and request.known.offset is None and noise.line.determined:
@@ -108,14 +118,14 @@ def fit_decays(pilot: Sample, noise: Measurement, request: Request, job: Job) ->
     level = replace(level, value=float(np.clip(level.value, *limits)))
     model = _with_background(model, level, noise, request)
 
-    for turn in range(4):
+    for turn in range(_LIGHT_TURNS + 1):
         blocks = examine(pilot, model, frames, job)
-        if turn == 3 or request.published_model or not (light.flicker or light.trend):
+        if turn == _LIGHT_TURNS or request.published_model or not (light.flicker or light.trend):
             break
         factor = model.time.light * shared_light(blocks, model).factor
         model = replace(model, time=model.time.with_light(factor))
     photons = np.concatenate([block.peak(model)[block.used] for block in blocks])
-    model = replace(model, photons=1.3 * float(photons.max(initial=1.0)))
+    model = replace(model, photons=_HEADROOM * float(photons.max(initial=1.0)))
     census = Census.of(block.census(model) for block in blocks)
     errors = _errors(model, level, noise, request)
     return Decays(
@@ -136,11 +146,11 @@ def fit_decays(pilot: Sample, noise: Measurement, request: Request, job: Job) ->
 def _least_squares(
     pilot: Sample,
     frames: slice,
-    blocks: list[Pixels],
+    blocks: list[PixelBlock],
     model: Model,
     limits: tuple[float, float],
     job: Job,
-) -> tuple[Estimate, Model, list[Pixels]]:
+) -> tuple[Estimate, Model, list[PixelBlock]]:
     """The plateau of least squares, and the pilot fitted about it."""
     # A far start makes bright pixels look unsteady, and those that remain are a biased few.
     for _ in range(3):
@@ -153,7 +163,7 @@ def _least_squares(
 
 
 def _allow_for_shape(
-    level: Estimate, blocks: Sequence[Pixels], model: Model, light: Light
+    level: Estimate, blocks: Sequence[PixelBlock], model: Model, light: Light
 ) -> tuple[Estimate, bool]:
     """The plateau if the decays may be other than exponentials, and whether they seem not to be."""
     census = Census.of(block.census(model) for block in blocks)
@@ -162,7 +172,7 @@ def _allow_for_shape(
         return around(level.value, math.inf), steady and model.decay
     change, error = plateau.with_shared_bend(blocks)
     # A slight second component moves the plateau far, and shows in little else.
-    if steady and abs(change) < 4 * error:
+    if steady and abs(change) < _CLEARLY * error:
         return reaching(level, level.value + Z95 * error / 2), True
     return around(level.value + change, math.hypot(error, 0.5 * change * (not steady))), False
 
@@ -226,7 +236,7 @@ def _unlit(rows: Floats, used: Bools, stepped: Bools) -> tuple[Bools, float]:
     return unlit, float(levels[unlit[stepped]].mean()) if unlit.any() else math.nan
 
 
-def _decays(blocks: Sequence[Pixels], model: Model) -> bool:
+def _decays(blocks: Sequence[PixelBlock], model: Model) -> bool:
     """Whether the rates differ from zero, together or each in its own way, by enough to matter."""
     state = np.concatenate([block.state[block.lit] for block in blocks])
     state = state[np.isfinite(state[:, VAR_SLOPE])]
@@ -235,9 +245,9 @@ def _decays(blocks: Sequence[Pixels], model: Model) -> bool:
     slope, weight = state[:, SLOPE], 1 / state[:, VAR_SLOPE]
     together = np.sum(weight * slope) ** 2 / weight.sum()
     squares = np.minimum(weight * slope**2, 100.0)
-    apart = excess(squares.mean(), len(slope)) > 4
-    if not (together > 14 or apart):
+    apart = excess(squares.mean(), len(slope)) > _CLEARLY
+    if not (together > _TOGETHER or apart):
         return False
     signal = max(together, np.sum(weight * slope**2) - len(slope))
     share = signal / (len(slope) * len(model.time.tau))
-    return bool(share > MATTERS / 2 or math.sqrt(signal / weight.sum()) > 0.005)
+    return bool(share > MATTERS / 2 or math.sqrt(signal / weight.sum()) > _LEAST_SLOPE)

@@ -8,7 +8,7 @@ import numpy as np
 
 from photonfit.blocks import spans
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import Pixels, telling
+from photonfit.calibration.decay.pixels import PixelBlock, informative
 from photonfit.calibration.decay.quasi import FEWEST_SAMPLES
 from photonfit.calibration.decay.state import AMPLITUDE, SLOPE, VAR_SLOPE
 from photonfit.calibration.decay.timeline import Timeline
@@ -22,6 +22,13 @@ MATTERS = 0.005
 """The share of the variance from which a departure from the model can move the gain."""
 _VISIBLE_TREND = 0.004
 """A shared course of this relative size moves the plateau, however dim the specimen."""
+_FLICKERS, _TRENDS = 4.2, 3.8
+"""Standard deviations by which the fast and the slow part must exceed noise. Fewer than one steady
+recording in 10,000 does by chance."""
+_DEGREE = 5
+"""Of the polynomial that is the slow part."""
+_LEAST_LIGHT = 0.02
+"""The factor has to stay positive, since its logarithm is used."""
 
 
 @dataclass(frozen=True)
@@ -34,10 +41,10 @@ class Light:
     """Relative root mean squares of its fast and its slow part; zero unless they matter."""
 
 
-def shared_light(blocks: Sequence[Pixels], model: Model) -> Light:
+def shared_light(blocks: Sequence[PixelBlock], model: Model) -> Light:
     """What the light departs from that of the model under which the blocks were fitted."""
     sums = np.zeros((3, len(model.time.tau)))
-    for block, which in zip(blocks, telling(blocks), strict=True):
+    for block, which in zip(blocks, informative(blocks), strict=True):
         for part in spans(len(which), _CACHED // len(model.time.tau)):
             chosen = part.start + np.flatnonzero(which[part])
             above = block.rows[chosen] - (model.plateau + block.own_offset[chosen, None])
@@ -71,19 +78,19 @@ def _from_sums(sums: Floats, time: Timeline, decay: bool) -> Light:
         return Light(factor, 0.0, 0.0)
     weight, tau = sums[1, known], time.tau[known]
     share, root = sums[0, known] / weight, np.sqrt(weight)
-    degree = min(5, len(tau) // 3)
+    degree = min(_DEGREE, len(tau) // 3)
     basis, _ = np.linalg.qr(np.polynomial.legendre.legvander(tau, degree) * root[:, None])
     terms, own = basis.T @ (share * root), 1 + decay
-    factor[known] = np.maximum(1 + share - basis[:, :own] @ terms[:own] / root, 0.02)
+    factor[known] = np.maximum(1 + share - basis[:, :own] @ terms[:own] / root, _LEAST_LIGHT)
 
     rest = share * root - basis @ terms
     # Differences see the frame-to-frame part alone; the rest tells how large it is.
     fast = float(np.mean(np.diff(rest, 2) ** 2) / 6)
     scatter = float(np.sum(rest**2) / (len(rest) - degree - 1))
-    flickers = excess(scatter, len(rest) - degree - 1) > 4.2
+    flickers = excess(scatter, len(rest) - degree - 1) > _FLICKERS
     slow = float(np.sum(terms[own:] ** 2))
     noise = max(fast, 1.0) * (1 + 12 / len(rest)) if flickers else 1.0
-    trends = excess(slow / noise / (degree + 1 - own), degree + 1 - own) > 3.8
+    trends = excess(slow / noise / (degree + 1 - own), degree + 1 - own) > _TRENDS
     flicker = math.sqrt(max(scatter - 1, 0) / weight.mean()) if flickers else 0.0
     trend = math.sqrt(slow / weight.sum()) if trends else 0.0
     # A relative error ε adds ε² times the typical signal²/variance to the variance.

@@ -34,6 +34,22 @@ _SLOW_CHANGE = 0.02
 """A larger share of the variance that is correlated in time would pass for gain."""
 _NEAR_CLIPPING = 3.5
 """A pixel whose mean comes within this many standard deviations of a limit is left out."""
+_SLOW_TRACE = 0.003
+"""A smaller share moves the gain by less than real detectors follow the model."""
+_CHANCE_PIXELS, _CHANCE_SHARE = 3, 5e-5
+"""So many pixels, and this share of them, fail a check although the model holds."""
+_MOST_SPIKES = 4
+"""A pixel with more is not struck but unsteady."""
+_MOVING, _LEAST_MOVING = 0.25, 0.02
+"""The correlation of successive residuals that marks a pixel as moving, in a short series and in
+the longest."""
+_QUIET, _NOISY, _NOISY_IF_DARK = 0.5, 1.5, 2.5
+"""The ratios to its expected variance beyond which a pixel is an outlier. A dark pixel is fitted as
+constant, though its few photons may all come early."""
+_SLOWEST = 0.98
+"""The largest correlation of successive residuals that errors are widened for: tenfold."""
+_MOSTLY_USED = 0.7
+"""If a smaller share of the bright pixels is used, the model is to blame and not the pixels."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +95,9 @@ class Census(Sums):
         if self.samples == 0:
             return 0.0
         share, frames = self.lag / self.samples, self.samples / self.used
-        return share if share > 0.003 + (2 / frames) ** 2 + 4 / math.sqrt(self.samples) else 0.0
+        return (
+            share if share > _SLOW_TRACE + (2 / frames) ** 2 + 4 / math.sqrt(self.samples) else 0.0
+        )
 
     @property
     def is_restless(self) -> bool:
@@ -88,11 +106,14 @@ class Census(Sums):
         return bool(self.slow_share > _SLOW_CHANGE or unsteady > self.used)
 
     def many(self, reason: LeftOut, share: float) -> bool:
-        """Whether more pixels were left out for a reason than chance or a trifle would explain."""
-        return bool(self.reasons[reason] >= 3 + share * self.lit + 5e-5 * self.examined)
+        """Whether more pixels were left out for a reason than chance and this `share` explain."""
+        return bool(
+            self.reasons[reason]
+            >= _CHANCE_PIXELS + share * self.lit + _CHANCE_SHARE * self.examined
+        )
 
 
-class Pixels:
+class PixelBlock:
     """The pixels of a (frames, pixels) block, fitted and checked under a model.
 
     `own_offset` and `own_variance` are each pixel's departures from the model's values. For a
@@ -193,7 +214,7 @@ class Pixels:
     def _fit_without_spikes(self, model: Model, wanted: Bools) -> Bools:
         """Take out the worst sample and fit again, a few times: one spike distorts the rest."""
         spiked, again = np.zeros_like(wanted), wanted
-        for turn in range(4, -1, -1):
+        for turn in range(_MOST_SPIKES, -1, -1):
             self._fit(model, again, self.reason)
             frame = self.sums[:, residuals.SPIKE].astype(np.intp)
             again = again & (frame >= 0) & (self.sums[:, residuals.SAMPLES] > FEWEST_SAMPLES)
@@ -244,8 +265,8 @@ class Pixels:
     def _moving(self, model: Model) -> Bools:
         lag, sums = self._lag(model), self.sums
         significant = lag > _BEYOND_CHANCE * np.sqrt(sums[:, residuals.SAMPLES])
-        steady = np.minimum(0.25, 4 / np.sqrt(sums[:, residuals.SAMPLES] + 1))
-        return significant & (lag > np.maximum(steady, 0.02) * sums[:, residuals.SQUARES])
+        steady = np.minimum(_MOVING, 4 / np.sqrt(sums[:, residuals.SAMPLES] + 1))
+        return significant & (lag > np.maximum(steady, _LEAST_MOVING) * sums[:, residuals.SQUARES])
 
     def _wild(self, model: Model) -> Bools:
         """Pixels with far more or far less noise than their level explains."""
@@ -254,9 +275,8 @@ class Pixels:
         freedom = samples - 1 - model.decay
         ratio = (squares + 1) / (expected * freedom / samples + 1)
         z = excess(ratio, freedom / (1 + 1.5 * kurtosis / samples))
-        # A dark pixel is fitted as constant, though its few photons may all come early.
-        most = np.where(self.lit, 1.5, 2.5)
-        wild = (ratio > most) | (self.lit & (ratio < 0.5))
+        most = np.where(self.lit, _NOISY, _NOISY_IF_DARK)
+        wild = (ratio > most) | (self.lit & (ratio < _QUIET))
         return np.asarray(wild & (np.abs(z) > _BEYOND_CHANCE))
 
     def _widen_errors(self, model: Model) -> None:
@@ -264,28 +284,30 @@ class Pixels:
         broken = np.flatnonzero(self.reason >= LeftOut.CLIPPED)
         if len(broken):
             samples, squares = self.sums[broken, :2].T
-            slow = np.clip(self._lag(model)[broken] / (squares + 1), 0, 0.98)
+            slow = np.clip(self._lag(model)[broken] / (squares + 1), 0, _SLOWEST)
             factor = np.maximum(squares / samples, 1) * (1 + slow) / (1 - slow)
             self.state[broken, VAR_AMPLITUDE : VAR_SLOPE + 1] *= factor[:, None]
             self.state[self._blinded, VAR_AMPLITUDE] = self.state[self._blinded, VAR_SLOPE] = np.inf
 
 
-def examine(pilot: Sample, model: Model, frames: slice, job: Job) -> list[Pixels]:
+def examine(pilot: Sample, model: Model, frames: slice, job: Job) -> list[PixelBlock]:
     """The pilot fitted and checked under a model, in blocks."""
     pixels, series = len(pilot.indices), pilot.during(frames)
     blocks = math.ceil(series.size / BLOCK_SAMPLES) * 2 if 4 * series.size > BLOCK_SAMPLES else 1
 
-    def block(part: slice) -> Pixels:
+    def block(part: slice) -> PixelBlock:
         wanted = np.ones(part.stop - part.start, bool)
         own = pilot.own_offset[part], pilot.own_variance[part]
-        return Pixels(series[:, part], model, wanted, *own, residuals.COLUMNS)
+        return PixelBlock(series[:, part], model, wanted, *own, residuals.COLUMNS)
 
     job.report(0.0)  # a chance to cancel
     return Job(job.workers).map(block, spans(pixels, math.ceil(pixels / blocks)))
 
 
-def telling(blocks: Sequence[Pixels]) -> list[Bools]:
-    """The pixels that tell what all share: those used, unless a poor model makes most look wild."""
+def informative(blocks: Sequence[PixelBlock]) -> list[Bools]:
+    """Which pixels show what all share: those used, unless a poor model makes most look wild."""
     sound = [block.lit & ~np.isin(block.reason, (LeftOut.DIM, LeftOut.CLIPPED)) for block in blocks]
-    few = sum(block.used.sum() for block in blocks) < 0.7 * sum(which.sum() for which in sound)
+    few = sum(block.used.sum() for block in blocks) < _MOSTLY_USED * sum(
+        which.sum() for which in sound
+    )
     return sound if few else [block.used for block in blocks]

@@ -9,10 +9,11 @@ import numpy as np
 from photonfit.blocks import Job
 from photonfit.calibration.decay import residuals
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import Pixels, telling
+from photonfit.calibration.decay.pixels import PixelBlock, informative
 from photonfit.estimate import Estimate, around
 from photonfit.inputs import Floats, mean_present
 from photonfit.noise.measure import Measurement
+from photonfit.noise.transfer import LEAST_VARIANCE
 
 _FLOOR_SHARE = 0.05
 """The least share of the field that an even background covers."""
@@ -26,6 +27,12 @@ _FAINTLY = 0.3
 """In standard deviations of one sample. A single pixel cannot tell so slight a fall from noise."""
 _FLOOR_ELECTRONS = 20.0
 """An even level with more noise than this is taken to be specimen."""
+_DARKEST = 200
+"""One pixel in so many stands for the darkest level, so that a single odd one does not."""
+_STEADY = 0.1
+"""In standard deviations of one sample. A level that changes less is steady."""
+_MOST_STEPS = 12
+"""A safeguard. Least squares takes two or three."""
 
 
 def darkest_pixels(rows: Floats) -> float:
@@ -35,7 +42,7 @@ def darkest_pixels(rows: Floats) -> float:
         # Pixels are picked on other frames, so that chance cannot make them look dark.
         ranks, means = mean_present(part[:, ::2], 1), mean_present(part[:, 1::2], 1)
         order = np.argsort(ranks + 0 * means)[: np.isfinite(ranks + means).sum()]
-        levels += [means[order[: len(order) // 200 + 1]].mean()] if len(order) else []
+        levels += [means[order[: len(order) // _DARKEST + 1]].mean()] if len(order) else []
     return float(min(levels, default=math.nan))
 
 
@@ -64,7 +71,7 @@ def highest_plateau(rows: Floats, noise: Measurement) -> Floor:
 
 
 def _even_floor(rows: Floats, level: float, noise: Measurement) -> Floor:
-    sd = math.sqrt(max(float(noise.line.at(level)), 0.05 * noise.pixel_gain**2))
+    sd = math.sqrt(max(float(noise.line.at(level)), LEAST_VARIANCE * noise.pixel_gain**2))
     above, frames = mean_present(rows, 1) - level, rows.shape[1]
     # Light only adds, so what lies below the level is noise or the camera's pattern.
     below = above[(above < 0) & (above > -5 * sd)]
@@ -81,7 +88,7 @@ def _even_floor(rows: Floats, level: float, noise: Measurement) -> Floor:
     lasting = noise.offset.status == "undetermined" or not chance + _FADES * light < fade < light
     if not lasting and fade < _FAINTLY * sd:
         return Floor(level - float(fade), fades=True)
-    is_floor = abs(fade) < 0.1 * sd + chance and sd < _FLOOR_ELECTRONS * noise.pixel_gain
+    is_floor = abs(fade) < _STEADY * sd + chance and sd < _FLOOR_ELECTRONS * noise.pixel_gain
     return Floor(level, math.sqrt(max(scatter - sd**2 / frames, 0.0)) if is_floor else None)
 
 
@@ -89,7 +96,7 @@ def floor_level(rows: Floats, top: float, pattern: float, noise: Measurement) ->
     """The mode of the pixels' means near `top`. Dim specimen adds a tail above that peak, and
     moves the mode about as far as the mean lies beyond it."""
     means = np.nan_to_num(mean_present(rows, 1), nan=np.inf)
-    chance = max(float(noise.line.at(top)), 0.05 * noise.pixel_gain**2) / rows.shape[1]
+    chance = max(float(noise.line.at(top)), LEAST_VARIANCE * noise.pixel_gain**2) / rows.shape[1]
     level, width = top, math.sqrt(chance + pattern**2)
     for _ in range(_SHIFTS):
         near = means[np.abs(means - level) < 4 * width] - level
@@ -109,15 +116,15 @@ def floor_level(rows: Floats, top: float, pattern: float, noise: Measurement) ->
 
 
 def project(
-    blocks: Sequence[Pixels], model: Model, low: float, high: float, job: Job
+    blocks: Sequence[PixelBlock], model: Model, low: float, high: float, job: Job
 ) -> tuple[float, float]:
     """The plateau between `low` and `high` by weighted least squares, and its standard error.
 
     Gauss-Newton steps, with each pixel's own two values eliminated. The blocks must be fitted
     under `model`, and are moved along.
     """
-    error, chosen = math.inf, telling(blocks)
-    for _ in range(12):
+    error, chosen = math.inf, informative(blocks)
+    for _ in range(_MOST_STEPS):
         total = _bend_sums(blocks, chosen).sum(axis=0)
         score, information = total[residuals.BEND_SCORE][0], total[residuals.BEND_INFORMATION][0]
         if not information * (high - low) ** 2 > 1:
@@ -134,9 +141,9 @@ def project(
     return model.plateau, error
 
 
-def with_shared_bend(blocks: Sequence[Pixels]) -> tuple[float, float]:
+def with_shared_bend(blocks: Sequence[PixelBlock]) -> tuple[float, float]:
     """How the plateau changes if all decays may also share a curvature, and its error then."""
-    sums = _bend_sums(blocks, telling(blocks))
+    sums = _bend_sums(blocks, informative(blocks))
     own, both, bend = sums[:, residuals.BEND_INFORMATION].sum(axis=0)
     if not (own > 0 and own * bend - both * both > 1e-9 * own * bend):
         return 0.0, math.inf
@@ -145,5 +152,5 @@ def with_shared_bend(blocks: Sequence[Pixels]) -> tuple[float, float]:
     return float(changes.sum()), math.sqrt(max(row[0], len(changes) * changes.var()))
 
 
-def _bend_sums(blocks: Sequence[Pixels], chosen: Sequence[np.ndarray]) -> Floats:
+def _bend_sums(blocks: Sequence[PixelBlock], chosen: Sequence[np.ndarray]) -> Floats:
     return np.concatenate([b.sums[which] for b, which in zip(blocks, chosen, strict=True)])

@@ -35,6 +35,12 @@ _USED, _MISSING, _DARK, _DIM = (
     int(reason) for reason in (LeftOut.USED, LeftOut.MISSING, LeftOut.DARK, LeftOut.DIM)
 )
 
+_MOST_STEPS = 40
+"""A safeguard. Most pixels take one or two."""
+_LAST_STEP = 3e-4
+"""A pixel is done after a step of under one standard deviation whose squared relative size is below
+this. The next would be about that small."""
+
 
 @kernel
 def fit_decays(
@@ -99,7 +105,7 @@ def fit_decays(
             slope = math.log(ratio)
             if abs(slope) > 1e-3:
                 amplitude *= 2 * slope / (ratio - 1 / ratio)
-        for _ in range(40):
+        for _ in range(_MOST_STEPS):
             fill_decay(v, amplitude, slope, time.tau, time.step)
             g0 = g1 = a00 = a01 = a11 = b0 = b1 = 0.0
             for t in range(frames):
@@ -123,7 +129,7 @@ def fit_decays(
                 a00 = 0.0
                 break
             amplitude, slope = amplitude * math.exp(scale * d0), slope + scale * d1
-            if d0 * g0 + d1 * g1 < min(1.0, 3e-4 * a00):
+            if d0 * g0 + d1 * g1 < min(1.0, _LAST_STEP * a00):
                 break
         state[s, AMPLITUDE], state[s, SLOPE] = amplitude, slope
         state[s, VAR_AMPLITUDE] = amplitude * amplitude * i00

@@ -75,8 +75,8 @@ def summarise(
                 limit = 7 + math.sqrt(49 + 44 / w[t]) if e[t] > 0 else 7 / math.sqrt(w[t]) + 1
                 if abs(e[t]) > limit and abs(z[t]) > worst:
                     spike, worst = t, abs(z[t])
-        for j, value in enumerate((n, squares, expected, kurtosis, lag, float(spike))):
-            out[s, j] = value
+        out[s, SAMPLES], out[s, SQUARES], out[s, EXPECTED] = n, squares, expected
+        out[s, KURTOSIS], out[s, LAG], out[s, SPIKE] = kurtosis, lag, spike
         if out.shape[1] == CHECKS:
             continue
 

@@ -92,8 +92,8 @@ def _fit(y: Floats, pixels: Floats, noise: TraceNoise) -> TraceFits:
 
     # Polynomial factors on the exponential show whether the trace bends, and where its ends lie.
     most = int(np.clip(y.shape[1] // _SAMPLES_A_TERM, 4, _MOST_TERMS))
-    line, cubic, supple = (_projection(mean, weight, tau, terms) for terms in (2, 4, most))
-    bend, shape = ((rows @ miss[..., None])[..., 0] for rows in (cubic, supple))
+    line, cubic, flexible = (_projection(mean, weight, tau, terms) for terms in (2, 4, most))
+    bend, shape = ((rows @ miss[..., None])[..., 0] for rows in (cubic, flexible))
     bent, followed = (mean * polyval(tau.T, x.T, tensor=False).T * used for x in (bend, shape))
     dispersion, slow = _scatter((miss - followed) * np.sqrt(weight), used, most, noise.known)
     scale = dispersion * slow
@@ -113,7 +113,7 @@ def _fit(y: Floats, pixels: Floats, noise: TraceNoise) -> TraceFits:
     ends = np.array([[-1.0], [1.0]]) ** np.arange(most)
     (early, late), (early_rows, late_rows) = (
         np.maximum(1 + ends @ shape.T, 1e-9),
-        (ends @ supple).transpose(1, 0, 2),
+        (ends @ flexible).transpose(1, 0, 2),
     )
     left = np.exp(2 * slope) * np.where(bends, late / early, 1.0)
     fall_rows = np.where(

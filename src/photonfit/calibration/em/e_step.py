@@ -18,6 +18,8 @@ from photonfit.inputs import Floats
 
 MOST_ROWS = 2**19
 """Samples beyond the last row are summed directly: the same result, twenty times slower."""
+_UNRESOLVED = 0.9
+"""Up to this λ single photons leave no steps in A, which is almost a parabola beyond ξ = 64."""
 
 
 class Table(NamedTuple):
@@ -37,9 +39,8 @@ class Table(NamedTuple):
 def tabulate(resolution: float, photons: float, most_rows: int = MOST_ROWS) -> Table:
     """The table for λ = `resolution` and counts of up to `photons`."""
     start = resolution / 2 - 30  # below this, one photon has odds of 1e-13
-    fine = 64.0 if resolution < 0.01 else 32.0 if resolution <= 0.9 else 16.0
-    # Where single photons are not resolved, A is almost a parabola beyond ξ = 64.
-    coarse = 1.0 if resolution <= 0.9 else fine
+    fine = 64.0 if resolution < 0.01 else 32.0 if resolution <= _UNRESOLVED else 16.0
+    coarse = 1.0 if resolution <= _UNRESOLVED else fine
     knee = 96 * fine
     span = math.log(photons + 1) + resolution * (photons + 1) - start
     needed = math.ceil(min(span * fine, knee) + max(span - 96, 0) * coarse) + 1

@@ -11,16 +11,16 @@ from photonfit.calibration.data.request import Request
 from photonfit.calibration.data.sample import Sample
 from photonfit.calibration.decay.fit import Decays
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import Pixels, examine
+from photonfit.calibration.decay.pixels import PixelBlock, examine
 from photonfit.calibration.decay.state import GAIN, OFFSET, PLATEAU, SHARED, VARIANCE
 from photonfit.calibration.em import newton
 from photonfit.calibration.em.newton import PIXEL_TOLERANCE, Problem, Solution, Step
 from photonfit.calibration.em.peaks import Peaks, find_peaks
 from photonfit.calibration.em.start import least_variance, published_start, safe_start
-from photonfit.calibration.em.sweep import Fit, sweep_exactly
+from photonfit.calibration.em.sweep import SampleFit, sweep_exactly
 from photonfit.calibration.em.tables import is_tractable
 from photonfit.calibration.em.tally import Tally, tally_blocks
-from photonfit.calibration.maps import Fitted
+from photonfit.calibration.maps import PixelFits
 from photonfit.inputs import Bools, Floats
 from photonfit.noise.measure import Measurement
 
@@ -28,21 +28,30 @@ FEWEST_FRAMES = 12
 """With fewer, the bias correction of the likelihood is not to be trusted."""
 _TELLS_LESS = 2.0
 """The likelihood yields to the earlier stages if its error is this many times theirs."""
-_AGREE, _AGREE_IF_RESTLESS, _TRIFLE = 4.0, 2.0, 0.003
+_AGREE, _AGREE_IF_RESTLESS, _NEGLIGIBLE = 4.0, 2.0, 0.003
 """Two gains agree within so many standard errors plus this share."""
 _SIDE_MAXIMUM = 0.04
 """The peaks of the histogram tell the gain better than this."""
 _REJECTED = 2.0
 """The distance from the optimum, in standard deviations, that rules a start out."""
-_PATIENT = 30
+_USUAL_ITERATIONS = 30
 """A user who allows fewer iterations wants to see where the fit stops."""
+_OFF_ITS_FLOOR = 1.5
+"""A read variance within this factor of its floor was set by the floor, and is held."""
+_RESOLVED, _DITHERED = 3.0, 0.8
+"""In codes. Rounding passes for noise if a photon, or else the least noise, is this large."""
+_MOST_PASSES = 8
+"""Over the sample. A safeguard."""
+_SLIGHT_FOR_EACH, _NEAR = 0.02, 2.0
+"""The pixels follow the last step in a straight line. After one pass its square must be this slight
+for each, and after more it must be within so many standard deviations."""
 
 
 @dataclass(frozen=True)
 class Maximum:
     """The maximum of the likelihood over the sample."""
 
-    fit: Fit
+    fit: SampleFit
     free: Bools
     """The values of ψ that were fitted. The others were given, or kept from earlier stages."""
     debiased: bool
@@ -87,9 +96,9 @@ def maximise(
     problem = _problem(start, free, floor, noise, decays, request)
     solution, problem = _on_pilot(blocks, start, tally, problem, peaks, noise, request, first)
 
-    patient = request.estimator == "likelihood" or request.plain_em
-    patient |= solution.iterations == request.max_iterations < _PATIENT
-    if solution.tally.bound(problem.free) is None or not (solution.converged or patient):
+    may_stop_short = request.estimator == "likelihood" or request.plain_em
+    may_stop_short |= solution.iterations == request.max_iterations < _USUAL_ITERATIONS
+    if solution.tally.bound(problem.free) is None or not (solution.converged or may_stop_short):
         return Declined("the likelihood has no clear maximum")
     if peaks and solution.converged and abs(solution.model.gain / peaks.gain - 1) > _SIDE_MAXIMUM:
         return Declined("the likelihood stopped at a side maximum")
@@ -106,7 +115,7 @@ def maximise(
     else:
         fit, converged, history = _on_sample(sample, blocks, solution, problem, decays.span, last)
     bound = fit.tally.bound(problem.free)
-    if bound is None or not (converged or patient):
+    if bound is None or not (converged or may_stop_short):
         return Declined("the likelihood has no clear maximum")
     if checked and (declined := _against(noise, fit.final, fit.tally, problem.free, 1.0)):
         return declined
@@ -132,15 +141,19 @@ def _obstacle(noise: Measurement, decays: Decays, request: Request) -> str | Non
         return "there is too little range of brightness for the likelihood"
     if request.known.own_variance is not None:
         return "each pixel has its own read noise, which the likelihood does not allow"
-    if model.gain < 3 * step and noise.line.at(noise.darkest) < (0.8 * step) ** 2:
+    if model.gain < _RESOLVED * step and noise.line.at(noise.darkest) < (_DITHERED * step) ** 2:
         return "the read noise is below one code, where rounding misleads the likelihood"
-    if request.estimator == "auto" and (doubt := _doubt(noise, decays)) is not None:
-        return doubt
+    if request.estimator == "auto" and (flaw := _model_flaw(noise, decays)) is not None:
+        return flaw
     return None if decays.census.used else "no pixel is bright and steady enough for the likelihood"
 
 
-def _doubt(noise: Measurement, decays: Decays) -> str | None:
-    if noise.plateau.is_processed or noise.gain.status == "undetermined" or noise.line_correlation:
+def _model_flaw(noise: Measurement, decays: Decays) -> str | None:
+    if (
+        noise.filtering.is_processed
+        or noise.gain.status == "undetermined"
+        or noise.line_correlation
+    ):
         return "neighbouring samples share their noise, which the likelihood does not allow"
     if noise.has_excess:
         return "the detector has excess noise, which the likelihood does not allow"
@@ -149,7 +162,7 @@ def _doubt(noise: Measurement, decays: Decays) -> str | None:
     return "the specimen moves or is active" if decays.census.is_restless else None
 
 
-def _peaks(blocks: Sequence[Pixels], noise: Measurement) -> Peaks | None:
+def _peaks(blocks: Sequence[PixelBlock], noise: Measurement) -> Peaks | None:
     values = np.sort(
         np.concatenate([(b.rows - b.own_offset[:, None]).ravel()[::3] for b in blocks])
     )
@@ -195,7 +208,7 @@ def _problem(
 
 
 def _on_pilot(
-    blocks: Sequence[Pixels],
+    blocks: Sequence[PixelBlock],
     start: Model,
     tally: Tally,
     problem: Problem,
@@ -216,15 +229,17 @@ def _on_pilot(
         return newton.plain_em(blocks, model, problem, job), problem
     at_start = tally if model is start else tally_blocks(blocks, model, PIXEL_TOLERANCE, job)
     solution = newton.newton(blocks, model, at_start, problem, job)
-    if solution.converged or not (solution.at_limit or request.max_iterations >= _PATIENT):
+    if solution.converged or not (solution.at_limit or request.max_iterations >= _USUAL_ITERATIONS):
         return solution, problem
     # A start that the likelihood rejects is a worse value to hold than the lower end of the ridge.
     fell = solution.at_limit and solution.model.offset < start.offset
-    if fell and solution.history[0][-1] > _REJECTED:
+    if fell and solution.history[0].distance > _REJECTED:
         start, tally, states = solution.model, solution.tally, [block.state for block in blocks]
     free = problem.free.copy()
     free[[OFFSET, PLATEAU]] = False
-    free[VARIANCE] &= problem.free[OFFSET] and start.variance > 1.5 * problem.lower[VARIANCE]
+    free[VARIANCE] &= (
+        problem.free[OFFSET] and start.variance > _OFF_ITS_FLOOR * problem.lower[VARIANCE]
+    )
     for block, state in zip(blocks, states, strict=True):
         block.state[:] = state
     problem = replace(problem, free=free)
@@ -241,25 +256,25 @@ def _against(
     error, apart = math.sqrt(bound[GAIN, GAIN]), abs(model.gain - noise.gain.value)
     if error / math.sqrt(share) > _TELLS_LESS * noise.gain.error:
         return Declined("the pixels that follow the exact model tell less")
-    restless = noise.plateau.is_filtered or tally.census.slow_share
+    restless = noise.filtering.is_filtered or tally.census.slow_share
     allowed = (_AGREE_IF_RESTLESS if restless else _AGREE) * math.hypot(noise.gain.error, error / 2)
-    if apart > allowed + _TRIFLE * model.gain:
+    if apart > allowed + _NEGLIGIBLE * model.gain:
         return Declined("the likelihood disagrees with it", None if restless else model.gain)
     return None
 
 
 def _on_sample(
     sample: Sample,
-    blocks: Sequence[Pixels],
+    blocks: Sequence[PixelBlock],
     pilot: Solution,
     problem: Problem,
     frames: slice,
     job: Job,
-) -> tuple[Fit, bool, tuple[Step, ...]]:
+) -> tuple[SampleFit, bool, tuple[Step, ...]]:
     """From the pilot's optimum one pass is nearly always enough."""
     model = pilot.model
     history: tuple[Step, ...] = ()
-    for turn in range(8):
+    for turn in range(_MOST_PASSES):
         fit = sweep_exactly(sample, frames, model, job.part(job.stage, min(turn, 1), 1.0))
         if not pilot.converged:
             break
@@ -277,13 +292,12 @@ def _on_sample(
             else newton.extrapolate(blocks, pilot, tally, problem, job)
         )
         model = model.at(model.psi + step)
-        # The pixels follow the step in a straight line, so it must be slight for each.
-        if distance**2 < (4 if turn else 0.02 * tally.census.used):
+        if distance**2 < (_NEAR**2 if turn else _SLIGHT_FOR_EACH * tally.census.used):
             return replace(fit, tally=tally).moved(model), True, history
     return fit, False, history
 
 
-def _from_pilot(blocks: Sequence[Pixels], pilot: Sample, solution: Solution) -> Fit:
+def _from_pilot(blocks: Sequence[PixelBlock], pilot: Sample, solution: Solution) -> SampleFit:
     model = solution.model
     for block in blocks:
         block.refit_left_out(model)
@@ -291,11 +305,11 @@ def _from_pilot(blocks: Sequence[Pixels], pilot: Sample, solution: Solution) -> 
         np.concatenate([getattr(block, name) for block in blocks])
         for name in ("state", "reason", "lit")
     )
-    parts = [Fitted(pilot.indices, state, reason, lit)]
-    return Fit(model, model, solution.tally, parts, float(solution.tally.log_likelihood))
+    parts = [PixelFits(pilot.indices, state, reason, lit)]
+    return SampleFit(model, model, solution.tally, parts, float(solution.tally.log_likelihood))
 
 
-def _below(top: float, fit: Fit, bound: Floats) -> Fit:
+def _below(top: float, fit: SampleFit, bound: Floats) -> SampleFit:
     """The plateau cannot be above the darkest level. The other values follow it down."""
     j = PLATEAU if fit.final.background else OFFSET
     over = fit.final.plateau - top

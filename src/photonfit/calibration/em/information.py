@@ -27,10 +27,10 @@ from photonfit.calibration.decay.timeline import GENTLE_SLOPE, Timeline
 from photonfit.calibration.em.e_step import Table, expand, look_up
 from photonfit.inputs import Bools, Floats
 
-EXPECTED, BIAS, DOUBT = slice(0, 10), slice(10, 14), slice(14, 18)
+_BIAS, _NEXT_ORDER, SUMS = 10, 14, 18
+EXPECTED, BIAS, NEXT_ORDER = slice(0, _BIAS), slice(_BIAS, _NEXT_ORDER), slice(_NEXT_ORDER, SUMS)
 """Sums over pixels: the upper triangle of the information about ψ with the pixels' own values
 eliminated, the expected bias of the profile score, and that bias times each pixel's var(η)."""
-SUMS = 18
 
 _LOWEST, _SPACING, _WIDTH = -14.0, 0.125, 16
 """The table's first η, its step, and its columns."""
@@ -193,5 +193,5 @@ def inform(
                     column, stored = column + 1, stored + (b < 3)
         if a00 > _HAS_SIGNAL:
             for k in range(4):
-                sums[10 + k] += bias[k]
-                sums[14 + k] += bias[k] / a00
+                sums[_BIAS + k] += bias[k]
+                sums[_NEXT_ORDER + k] += bias[k] / a00

@@ -20,12 +20,11 @@ from photonfit.calibration.decay.timeline import Timeline, fill_decay, fill_samp
 from photonfit.calibration.em.e_step import Table, expand, look_up
 from photonfit.inputs import Bools, Floats
 
-LOG_LIKELIHOOD, DECREMENT = 0, 1
-SCORE = slice(2, 6)
-OBSERVED = slice(6, 16)
+LOG_LIKELIHOOD, DECREMENT, _SCORE, _OBSERVED, COLUMNS = 0, 1, 2, 6, 16
+SCORE = slice(_SCORE, _OBSERVED)
+OBSERVED = slice(_OBSERVED, COLUMNS)
 """The upper triangle of the information about (α, c, σ², b), with the pixel's own two values
 eliminated. Without background, the terms of b are zero."""
-COLUMNS = 16
 _MOST_STEPS = 25
 """For one pixel. From its quasi-likelihood fit it takes one or two."""
 
@@ -163,16 +162,16 @@ def evaluate(
         ba0, bc0, bs0 = -precision * ba0, pull * bc0, pull * precision * bs0
         ba1, bc1, bs1 = -precision * ba1, pull * bc1, pull * precision * bs1
         gained = 0.5 * (d0 * g0 + d1 * g1)
-        out[s, 0] = total + gained - 0.5 * n * math.log(2 * math.pi * variance)
-        out[s, 1] = decrement
+        out[s, LOG_LIKELIHOOD] = total + gained - 0.5 * n * math.log(2 * math.pi * variance)
+        out[s, DECREMENT] = decrement
         scores = ga * precision, gc * precision, 0.5 * precision * (gs * precision - n), gb
         first, second = (ba0, bc0, bs0, bb0), (ba1, bc1, bs1, bb1)
         corner, column = (caa, cac, cas, cab, ccc, ccs, ccb, css, csb, cbb), 0
         for j in range(4):
             m0, m1 = i00 * first[j] + i01 * second[j], i01 * first[j] + i11 * second[j]
-            out[s, 2 + j] = scores[j] - m0 * g0 - m1 * g1
+            out[s, _SCORE + j] = scores[j] - m0 * g0 - m1 * g1
             for k in range(j, 4):
-                out[s, 6 + column] = corner[column] - m0 * first[k] - m1 * second[k]
+                out[s, _OBSERVED + column] = corner[column] - m0 * first[k] - m1 * second[k]
                 column += 1
 
 

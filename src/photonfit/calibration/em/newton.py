@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from photonfit.blocks import Job
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import Pixels
+from photonfit.calibration.decay.pixels import PixelBlock
 from photonfit.calibration.decay.state import AMPLITUDE, GAIN, SHARED, VARIANCE
 from photonfit.calibration.em import m_step
 from photonfit.calibration.em.tables import posterior_table
@@ -20,8 +21,29 @@ CLOSE = 0.02
 PIXEL_TOLERANCE = 1e-3
 """The same for one pixel, squared. The sums are corrected for the step that remains."""
 
-Step = tuple[float, ...]
-"""A row of `Curves.history`."""
+_PLAIN_CLOSE = 2.5 * CLOSE
+"""For plain EM, whose distance includes that of all pixels."""
+FLATTEST = 9.0
+"""An observed variance beyond this many times the bound is chance flatness."""
+_GAIN_STEP, _VARIANCE_STEP = (0.7, 1.4), (0.4, 3.0)
+"""The factors by which one step may change them, so that the pixels' fits can follow."""
+_HALVINGS = 12
+"""A step that does not help at 1/4,000 of its length has the wrong direction."""
+_PIXEL_SLACK = 0.5
+"""Near the optimum the rise of the log-likelihood is smaller than this error of the pixels'
+fits."""
+_PARABOLIC = 2.5
+"""Within so many standard deviations of its maximum the log-likelihood is a parabola."""
+
+
+class Step(NamedTuple):
+    """A row of `Curves.history`."""
+
+    gain: float
+    offset: float
+    variance: float
+    log_likelihood: float
+    distance: float
 
 
 @dataclass(frozen=True)
@@ -53,7 +75,7 @@ def report(model: Model, tally: Tally, distance: float, job: Job, done: float) -
     """Tell the job of an iteration, and return its row of the history."""
     job.report(done, {"gain": model.gain, "offset": model.offset, "read_variance": model.variance})
     per_sample = tally.log_likelihood / tally.census.samples if tally.census.samples else math.nan
-    return model.gain, model.offset, model.variance, per_sample, distance
+    return Step(model.gain, model.offset, model.variance, per_sample, distance)
 
 
 def newton_step(
@@ -66,7 +88,7 @@ def newton_step(
     distance = math.sqrt(max(float(gradient @ expected @ gradient), 0.0))
     curvature = tally.observed + tally.census.used * bias_slope
     observed = inverse((curvature + curvature.T) / 2, free)
-    if observed is None or (observed.diagonal() > 9 * expected.diagonal()).any():
+    if observed is None or (observed.diagonal() > FLATTEST * expected.diagonal()).any():
         return expected @ gradient, distance
     step[free] = np.linalg.solve(curvature[np.ix_(free, free)], gradient[free])
     return step, distance
@@ -74,15 +96,15 @@ def newton_step(
 
 def shorten(step: Floats, model: Model, problem: Problem) -> Floats:
     """As much of a step as stays within the limits and changes no scale too much."""
-    least = [0.7 * model.gain, -math.inf, 0.4 * model.variance, -math.inf]
-    most = [1.4 * model.gain, math.inf, 3 * model.variance, math.inf]
+    least = [_GAIN_STEP[0] * model.gain, -math.inf, _VARIANCE_STEP[0] * model.variance, -math.inf]
+    most = [_GAIN_STEP[1] * model.gain, math.inf, _VARIANCE_STEP[1] * model.variance, math.inf]
     ends = np.where(step > 0, np.minimum(problem.upper, most), np.maximum(problem.lower, least))
     room = (ends - model.psi)[step != 0] / step[step != 0]
     return step * max(room.min(initial=1.0), 0.0)
 
 
 def newton(
-    blocks: Sequence[Pixels], model: Model, tally: Tally, problem: Problem, job: Job
+    blocks: Sequence[PixelBlock], model: Model, tally: Tally, problem: Problem, job: Job
 ) -> Solution:
     """Newton steps from `model` and its `tally`, halved while they do not raise the likelihood."""
     slope: Floats | float = 0.0
@@ -100,11 +122,10 @@ def newton(
         if iteration == problem.iterations:
             break
         states = [block.state.copy() for block in blocks]
-        for _ in range(12):
+        for _ in range(_HALVINGS):
             trial = _after(step, blocks, model, PIXEL_TOLERANCE, job)
             rise = trial.log_likelihood - tally.log_likelihood - problem.debias * tally.bias @ step
-            # Near the optimum the rise is smaller than the error that the pixels' fits leave.
-            if rise > (-0.5 if distance < 1 else 0.0):
+            if rise > (-_PIXEL_SLACK if distance < 1 else 0.0):
                 break
             job.report(1 - 0.6**iteration)
             _restore(blocks, states)
@@ -115,7 +136,7 @@ def newton(
     return Solution(model, tally, False, iteration, history)
 
 
-def plain_em(blocks: Sequence[Pixels], model: Model, problem: Problem, job: Job) -> Solution:
+def plain_em(blocks: Sequence[PixelBlock], model: Model, problem: Problem, job: Job) -> Solution:
     """The published iteration. Its steps are tiny, so the Newton decrement says when to stop."""
     iteration = 0
     history: tuple[Step, ...] = ()
@@ -125,8 +146,8 @@ def plain_em(blocks: Sequence[Pixels], model: Model, problem: Problem, job: Job)
             newton_step(tally, tally.score, problem.free)[1] ** 2 + tally.decrement
         )
         history += (report(model, tally, distance, job, iteration / max(problem.iterations, 1)),)
-        if distance < 2.5 * CLOSE or iteration >= problem.iterations:
-            return Solution(model, tally, distance < 2.5 * CLOSE, iteration, history)
+        if distance < _PLAIN_CLOSE or iteration >= problem.iterations:
+            return Solution(model, tally, distance < _PLAIN_CLOSE, iteration, history)
         for _ in range(min(1 + iteration // 20, problem.iterations - iteration)):
             table = posterior_table(model.gain, model.variance, model.photons, model.table_rows)
             shared, sums = (model.time, table, model.psi, model.decay), np.zeros(6)
@@ -144,7 +165,7 @@ def plain_em(blocks: Sequence[Pixels], model: Model, problem: Problem, job: Job)
 
 
 def extrapolate(
-    blocks: Sequence[Pixels], pilot: Solution, tally: Tally, problem: Problem, job: Job
+    blocks: Sequence[PixelBlock], pilot: Solution, tally: Tally, problem: Problem, job: Job
 ) -> Floats:
     """The step from the pilot's optimum to that of all pixels, whose sums there are `tally`.
 
@@ -159,7 +180,7 @@ def extrapolate(
         change, distance = newton_step(tally, gradient, problem.free, pilot.bias_slope)
         change = shorten(change, model, problem)
         step = step + change
-        if distance < 2.5:
+        if distance < _PARABOLIC:
             break
         moved = _after(change, blocks, model, PIXEL_TOLERANCE, job).gradient(problem.debias)
         gradient = start + share * (moved - pilot.tally.gradient(problem.debias)) - lacking @ step
@@ -168,7 +189,7 @@ def extrapolate(
 
 
 def _slope_of_bias(
-    blocks: Sequence[Pixels], model: Model, tally: Tally, free: Bools, job: Job
+    blocks: Sequence[PixelBlock], model: Model, tally: Tally, free: Bools, job: Job
 ) -> Floats:
     """How a pixel's bias changes with ψ. In a short series this is a good part of the curvature,
     and Newton steps without it overshoot."""
@@ -182,13 +203,13 @@ def _slope_of_bias(
 
 
 def _after(
-    step: Floats, blocks: Sequence[Pixels], model: Model, tolerance: float | None, job: Job
+    step: Floats, blocks: Sequence[PixelBlock], model: Model, tolerance: float | None, job: Job
 ) -> Tally:
     for block in blocks:
         block.follow(step)
     return tally_blocks(blocks, model.at(model.psi + step), tolerance, job)
 
 
-def _restore(blocks: Sequence[Pixels], states: list[Floats]) -> None:
+def _restore(blocks: Sequence[PixelBlock], states: list[Floats]) -> None:
     for block, state in zip(blocks, states, strict=True):
         block.state[:] = state

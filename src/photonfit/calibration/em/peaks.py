@@ -10,6 +10,13 @@ from photonfit.noise.digitiser import Digitiser
 
 _LOW_TAIL, _TAIL_DEPTH = 1e-3, 3.6
 """This quantile of a Gaussian lies 3.1 standard deviations down; the rest is a margin."""
+_FEWEST_CODES = 2.1
+"""Peaks that are fewer codes apart cannot be told from the codes themselves."""
+_SEARCH, _WIDEST_SEARCH = 0.03, 0.3
+"""Peaks are sought within this share of the gain plus five of its errors, and no further."""
+_OVER_NOISE, _OVER_SHAPE = 20, 25
+"""Their power must be so many times that of counting noise, which chance reaches at odds of e⁻²⁰,
+and so many times that of the frequencies around."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +40,7 @@ def find_peaks(
     """
     width = codes.step * max(1, int(gain / 8 / codes.step)) if codes.step else gain / 8
     top = min(codes.highest, codes.lowest + width * 2**18)
-    if gain < 2.1 * codes.step:
+    if gain < _FEWEST_CODES * codes.step:
         return None
     edges = np.arange(codes.lowest - codes.step / 2, top, width)[1:]
     if len(edges) < 8:
@@ -45,14 +52,16 @@ def find_peaks(
     counts = np.diff(np.searchsorted(values, edges))
     size = 1 << (8 * len(counts) + 1024).bit_length()
     spectrum, frequency = np.fft.rfft(counts * fade, size), np.fft.rfftfreq(size, width)
-    near = np.flatnonzero(np.abs(frequency * gain - 1) < min(0.03 + 5 * error / gain, 0.3))
+    near = np.flatnonzero(
+        np.abs(frequency * gain - 1) < min(_SEARCH + 5 * error / gain, _WIDEST_SEARCH)
+    )
     if len(near) < 3:
         return None
     best = near[np.argmax(np.abs(spectrum[near]))]
     strength = abs(spectrum[best])
     around = np.quantile(np.abs(spectrum[np.abs(frequency * gain - 1) < 0.4]), 0.25)
     if best in (near[0], near[-1]) or strength**2 <= max(
-        20 * np.sum(counts * fade**2), 25 * around**2
+        _OVER_NOISE * np.sum(counts * fade**2), _OVER_SHAPE * around**2
     ):
         return None
     spacing = 1 / frequency[best]

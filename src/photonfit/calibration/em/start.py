@@ -12,7 +12,7 @@ import numpy as np
 from photonfit.blocks import Job, kernel
 from photonfit.calibration.data.request import Request
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import Pixels
+from photonfit.calibration.decay.pixels import PixelBlock
 from photonfit.calibration.decay.state import AMPLITUDE, OFFSET, SLOPE, STEEPEST, VARIANCE
 from photonfit.calibration.decay.timeline import Timeline, fill_decay
 from photonfit.calibration.em.peaks import Peaks
@@ -22,9 +22,16 @@ _LEAST_NOISE = 0.3
 """In photons. Below this the model has sharp peaks, which must not be met by chance."""
 _NEAR_A_PEAK = 0.2
 """In photons. The histogram places its peaks no better than this."""
+_FEW_PEAKS = 10
+"""With fewer photons in the brightest sample, the peaks leave no side maxima."""
+_ABOVE_FLOOR = 1.2
+"""A start on the floor itself could take no step."""
+_MOST_ITERATIONS, _SETTLED = 600, 2e-3
+"""Least squares stops when the offset moves by this share of its error. The limit is a
+safeguard."""
 
 
-def least_variance(blocks: Sequence[Pixels], model: Model, peaks: Peaks | None) -> float:
+def least_variance(blocks: Sequence[PixelBlock], model: Model, peaks: Peaks | None) -> float:
     """The floor of σ². Unless photon peaks show, it is too high for the model to have any.
 
     Peaks in the model alone would lock onto chance ripples of the histogram, and give side maxima
@@ -33,8 +40,12 @@ def least_variance(blocks: Sequence[Pixels], model: Model, peaks: Peaks | None) 
     floor = max(model.digitiser.step**2 / 12, (model.gain / 500) ** 2)
     state = np.concatenate([block.state[block.used] for block in blocks])
     faintest = state[:, AMPLITUDE] * np.exp(-np.abs(state[:, SLOPE])) / model.gain
-    # Samples of about one photon show σ directly, and a few peaks leave no side maxima.
-    if peaks is not None or model.photons < 10 or np.median(faintest) + model.background < 1:
+    # Samples of about one photon show σ directly.
+    if (
+        peaks is not None
+        or model.photons < _FEW_PEAKS
+        or np.median(faintest) + model.background < 1
+    ):
         return floor
     samples = sum(block.rows.size for block in blocks)
     ripple = 0.01 * math.sqrt(samples) / (2 + 1.2 * model.photons) ** 2
@@ -50,16 +61,20 @@ def safe_start(model: Model, peaks: Peaks | None, floor: float, free: Bools) -> 
         offset = peaks.place + peaks.gain * (nearest - (nearest == highest + 1))
         if abs(offset - model.offset) < _NEAR_A_PEAK * peaks.gain:
             offset = model.offset
-        psi[:3] = peaks.gain, offset, max(peaks.read_noise**2, 1.2 * floor)
+        psi[:3] = peaks.gain, offset, max(peaks.read_noise**2, _ABOVE_FLOOR * floor)
     else:
-        more = max(1.2 * floor, (_LEAST_NOISE * model.gain) ** 2) - model.variance
+        more = max(_ABOVE_FLOOR * floor, (_LEAST_NOISE * model.gain) ** 2) - model.variance
         psi[VARIANCE] += max(more, 0)
     start = model.at(np.where(np.append(free, False), psi, model.psi))
     return start if start.background >= 0 else start.with_plateau(start.offset)
 
 
 def published_start(
-    blocks: Sequence[Pixels], model: Model, request: Request, limits: tuple[float, float], job: Job
+    blocks: Sequence[PixelBlock],
+    model: Model,
+    request: Request,
+    limits: tuple[float, float],
+    job: Job,
 ) -> Model:
     """The model by least squares and moments, with its offset within `limits`. The pixels that
     are used are moved to their least squares fits."""
@@ -100,8 +115,8 @@ def moment_estimates(
         # iterations, and a smaller one can cycle, since the sums of squares are not convex.
         pull = 2 * float(curvature.max())
         copies = np.full(len(rows), offset)
-        for iteration in range(600):
-            job.report(iteration / 600)
+        for iteration in range(_MOST_ITERATIONS):
+            job.report(iteration / _MOST_ITERATIONS)
             if method == "projection":
                 change = apart = float(gradient.sum() / curvature.sum())
                 change = min(max(change, -30 * error), 30 * error)
@@ -112,7 +127,7 @@ def moment_estimates(
                 offset = float(nearest.mean())
                 copies += 2 * offset - copies.mean() - nearest
                 apart = max(float(nearest.std()), abs(gradient.sum() / curvature.sum()))
-            if not abs(apart) > 2e-3 * error:
+            if not abs(apart) > _SETTLED * error:
                 break
         solve(np.full(len(rows), offset), math.inf)
 

@@ -8,7 +8,7 @@ import numpy as np
 from photonfit.blocks import Job
 from photonfit.calibration.decay import residuals
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import Census, Pixels, Sums
+from photonfit.calibration.decay.pixels import Census, PixelBlock, Sums
 from photonfit.calibration.decay.quasi import BRIGHT_ENOUGH
 from photonfit.calibration.decay.state import GAIN, SHARED
 from photonfit.calibration.em import information, likelihood
@@ -17,6 +17,8 @@ from photonfit.calibration.result import LeftOut
 from photonfit.inputs import Bools, Floats
 
 _UPPER = np.triu_indices(SHARED)
+_SINGULAR = 1e-13
+"""A correlation matrix with a smaller eigenvalue has no inverse in double precision."""
 
 
 def _vector() -> Floats:
@@ -43,7 +45,7 @@ class Tally(Sums):
     """The information."""
     bias: Floats = field(default_factory=_vector)
     """The expected value of the score."""
-    doubt: Floats = field(default_factory=_vector)
+    next_order: Floats = field(default_factory=_vector)
     """The same with each pixel's term times its own variance: the size of the next order."""
 
     def gradient(self, debias: bool) -> Floats:
@@ -56,7 +58,7 @@ class Tally(Sums):
 
 
 def tally_block(
-    pixels: Pixels, model: Model, tolerance: float | None, select: bool = False
+    pixels: PixelBlock, model: Model, tolerance: float | None, select: bool = False
 ) -> Tally:
     """The information; with a `tolerance` also the likelihood, after moving the pixels to their
     optimum.
@@ -97,12 +99,16 @@ def tally_block(
         + total[likelihood.SCORE][-1] * (bend + bend.T),
         symmetric(informed[information.EXPECTED]),
         informed[information.BIAS],
-        informed[information.DOUBT],
+        informed[information.NEXT_ORDER],
     )
 
 
 def tally_blocks(
-    blocks: Sequence[Pixels], model: Model, tolerance: float | None, job: Job, select: bool = False
+    blocks: Sequence[PixelBlock],
+    model: Model,
+    tolerance: float | None,
+    job: Job,
+    select: bool = False,
 ) -> Tally:
     """Of all `blocks`, on the job's threads."""
     quiet = Job(job.workers)
@@ -122,7 +128,7 @@ def inverse(matrix: Floats, free: Bools) -> Floats | None:
     if not (np.isfinite(part).all() and (part.diagonal() > 0).all()):
         return None
     scale = np.outer(*[part.diagonal() ** -0.5] * 2)
-    if free.any() and np.linalg.eigvalsh(part * scale)[0] < 1e-13:
+    if free.any() and np.linalg.eigvalsh(part * scale)[0] < _SINGULAR:
         return None
     result[np.ix_(free, free)] = np.linalg.inv(part * scale) * scale
     return result

@@ -64,10 +64,10 @@ def command(
     max_iterations: Annotated[int | None, Option(help="Stop after this many iterations.")] = None,
     workers: options.Workers = None,
     scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
+        str | None, Option(metavar="ADDRESS", help="Read on this dask.distributed scheduler.")
     ] = None,
     cluster: Annotated[
-        int | None, Option(metavar="N", min=1, help="Run on N worker processes on this machine.")
+        int | None, Option(metavar="N", min=1, help="Read on N worker processes on this machine.")
     ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:

@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QWidget
 
 from photonfit.calibration import summary
-from photonfit.calibration.result import Calibration
+from photonfit.calibration.result import Calibration, LeftOut
 from photonfit.calibration.verdict import Verdict, pressing
 from photonfit.detector import Detector
 from photonfit.estimate import Finding
@@ -21,7 +21,7 @@ _NAMED = 2
 
 
 class CalibrationSummary(QWidget):
-    """Only the findings that ask something of the user show. The others unfold."""
+    """The verdict, the table and the findings. Those that ask nothing of the user are folded."""
 
     def __init__(self, ask_dark_frames: Callable[[], None]) -> None:
         super().__init__()
@@ -119,4 +119,5 @@ def _pixel_key(fit: Calibration) -> str:
         if shares[reason]
     ]
     left_out = f" Left out: {', '.join(keys)}." if keys else ""
-    return f"{100 * shares[0]:.3g}% of the pixels gave the detector values.{left_out}"
+    used = shares[LeftOut.USED]
+    return f"{100 * used:.3g}% of the pixels qualify for the detector values.{left_out}"

@@ -9,7 +9,7 @@ _NOISE = (
     "from the variance and the third cumulant of the counts against their mean, after high-pass "
     "filtering in time and space"
 )
-_AUTHORS = "Jezierska, Chaux, Pesquet, Talbot and Engler"
+_AUTHORS = "Jezierska, Chaux, Pesquet, Talbot and Engler (2014, doi:10.1109/TSP.2013.2283839)"
 _NAMES = {
     "gain": "gain",
     "offset": "offset",
@@ -60,6 +60,11 @@ def _method(fit: Calibration) -> str:
     """What ran, from the options and the estimator that the fit settled on."""
     if "frames" not in fit.options:  # format version 1, which other methods made
         return f"Detector values came from the {fit.estimator} estimator. {fit.reason}"
+    _, *particulars = fit.reason.split(". ", 1)
+    return " ".join([_estimator(fit), *particulars])
+
+
+def _estimator(fit: Calibration) -> str:
     if fit.estimator == "moments":
         return f"Detector values were estimated by the moment initialisation of {_AUTHORS}."
     if fit.estimator != "likelihood":
@@ -74,7 +79,6 @@ def _method(fit: Calibration) -> str:
     return (
         f"Detector values were first estimated {_NOISE}. They were refined by maximising the "
         f"likelihood of {_AUTHORS}, by {how}."
-        + "".join(f" {rest}" for rest in fit.reason.split(". ", 1)[1:])
     )
 
 
