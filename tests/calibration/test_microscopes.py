@@ -134,3 +134,22 @@ def test_a_dim_floor_that_fades_is_no_background(seed):
     fit = pf.calibrate(stack, offset=100, read_noise=4)
     assert fit.background.value == 0
     assert holds(fit.bleached, 1 - np.exp(-0.02 * 29))
+
+
+@pytest.mark.parametrize("seed", [201, 202, 208])
+def test_a_background_of_one_photon_under_a_faint_specimen_is_in_its_interval(seed):
+    truth = simulate("single photons", seed)
+    low, high = pf.calibrate(truth.stack).background.interval
+    assert low < truth.photons.min() < high < low + 0.4
+
+
+def test_pixels_that_start_saturated_have_unbiased_maps():
+    rng = np.random.default_rng(0)
+    u, k = rng.uniform(20, 400, 3000), rng.uniform(0.002, 0.02, 3000)
+    counts = pf.simulate(u, k, 120, pf.Detector(2.2, 100, 3), rng).round()
+    fit = pf.calibrate(np.minimum(counts, 600), gain=2.2, offset=100)
+    told = (counts.max(axis=0) >= 600) & np.isfinite(fit.brightness_error)
+    z = ((fit.brightness - u) / fit.brightness_error)[told]
+    assert len(z) > 1000
+    assert abs(z.mean()) < 0.25  # with the saturated samples alone left out it is −1.1
+    assert z.std() < 1.15

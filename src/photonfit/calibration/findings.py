@@ -197,7 +197,7 @@ def _light(decays: Decays, noise: Measurement) -> Iterator[Finding]:
 
 
 def _pixels(sample: Census, field: Census, noise: Measurement) -> Iterator[Finding]:
-    """Bins show slow change best, and the frames of the sample quick change."""
+    """Bins show slow change best. Only the frames of the sample tell a spike from that."""
     share = max(
         sample.slow_share, noise.filtering.restless * (noise.filtering.restless > _RESTLESS)
     )
@@ -210,12 +210,13 @@ def _pixels(sample: Census, field: Census, noise: Measurement) -> Iterator[Findi
             f"{rest} Such change was kept out of the gain. Brightness and rate are only averages "
             "there. Mask a still region, or record a fixed sample.",
         )
-    if any(census.many(LeftOut.OUTLIER, 0.0) for census in (sample, field)):
+    if sample.many(LeftOut.OUTLIER, 0.0):
+        among = " of the sample" * (sample.examined < field.examined)
         yield Finding(
             "outliers",
-            f"{_count(field, LeftOut.OUTLIER)} have spikes, or far more or less noise than their "
-            "level explains: hot or noisy pixels, or cosmic rays. They would distort the gain and "
-            "were left out. For an sCMOS camera, give dark frames.",
+            f"{_count(sample, LeftOut.OUTLIER)}{among} have spikes, or far more or less noise "
+            "than their level explains: hot or noisy pixels, or cosmic rays. They would distort "
+            "the gain and were left out. For an sCMOS camera, give dark frames.",
         )
 
 

@@ -117,6 +117,11 @@ def fit_decays(pilot: Sample, noise: Measurement, request: Request, job: Job) ->
             level = Estimate(model.offset, math.nan, (limits[0], top + margin), "undetermined")
     level = replace(level, value=float(np.clip(level.value, *limits)))
     model = _with_background(model, level, noise, request)
+    if model.background and not floor and _dark_share(blocks) > plateau.FLOOR_SHARE:
+        # Pixels that only just stand out do so partly by chance, and drag any fitted plateau with
+        # them. The dark ones lie a little above it, so it is between the two.
+        level, clean = reaching(replace(level, value=(level.value + top) / 2), top), False
+        model = replace(model, background=(level.value - model.offset) / model.gain)
 
     for turn in range(_LIGHT_TURNS + 1):
         blocks = examine(pilot, model, frames, job)
@@ -191,6 +196,10 @@ def _with_background(model: Model, level: Estimate, noise: Measurement, request:
     if request.published_model:
         return model.with_plateau(level.value) if is_free else model
     return replace(model, background=(level.value - offset.value) / model.gain)
+
+
+def _dark_share(blocks: Sequence[PixelBlock]) -> float:
+    return 1 - float(np.concatenate([block.lit for block in blocks]).mean())
 
 
 def _errors(model: Model, level: Estimate, noise: Measurement, request: Request) -> Floats:

@@ -34,6 +34,8 @@ _SLOW_CHANGE = 0.02
 """A larger share of the variance that is correlated in time would pass for gain."""
 _NEAR_CLIPPING = 3.5
 """A pixel whose mean comes within this many standard deviations of a limit is left out."""
+_SELDOM_SATURATED = 2.0
+"""Standard deviations below the limit. Losing the samples above it moves a mean by 0.06 of one."""
 _SLOW_TRACE = 0.003
 """A smaller share moves the gain by less than real detectors follow the model."""
 _CHANCE_PIXELS, _CHANCE_SHARE = 3, 5e-5
@@ -146,6 +148,7 @@ class PixelBlock:
         self._field = self._frame_sums(wanted)
         clipped, blinded = self._drop_saturated(model)
         spiked = self._fit_without_spikes(model, wanted)
+        self._refit_below_saturation(model, clipped & wanted & ~blinded)
         self.lit = (self.reason == LeftOut.USED) | (self.reason == LeftOut.DIM)
         fitted = self.lit | (self.reason == LeftOut.DARK)
         self.reason[fitted & (spiked | self._wild(model))] = LeftOut.OUTLIER
@@ -232,10 +235,27 @@ class PixelBlock:
             return (np.zeros(len(self.rows), bool),) * 2
         saturated = self.rows >= model.digitiser.high
         count = saturated.sum(axis=1)
-        frames = self.rows.shape[1]
-        blinded = frames - count < max(2 * FEWEST_SAMPLES, frames // 5)
+        blinded = self._too_few(~saturated)
         self.rows[saturated & ~blinded[:, None]] = np.nan
         return count > 0, blinded & (count > 0)
+
+    def _refit_below_saturation(self, model: Model, which: Bools) -> None:
+        """Near the limit only the low samples are left, so the fit decides which frames go."""
+        if not (which.any() and model.time.step):  # a bin goes whole, which is margin enough
+            return
+        state, time = self.state[which], model.time
+        signal = state[:, AMPLITUDE, None] * np.exp(state[:, SLOPE, None] * time.tau) * time.light
+        noise = np.sqrt(model.gain * np.maximum(signal, 0) + model.plateau_variance)
+        near = model.plateau + signal + _SELDOM_SATURATED * noise > model.digitiser.high
+        rows = self.rows[which]
+        near[self._too_few(~near & (rows == rows))] = False
+        self.rows[which] = np.where(near, np.nan, rows)
+        self._fit(model, which, self.reason)
+
+    @staticmethod
+    def _too_few(kept: Bools) -> Bools:
+        """The pixels for which these samples cannot stand."""
+        return np.asarray(kept.sum(axis=1) < max(2 * FEWEST_SAMPLES, kept.shape[1] // 5))
 
     def _near_clipping(self, model: Model) -> Bools:
         """By the fit, not the samples: keeping those that chanced not to clip would bias it."""

@@ -15,7 +15,7 @@ from photonfit.inputs import Floats, mean_present
 from photonfit.noise.measure import Measurement
 from photonfit.noise.transfer import LEAST_VARIANCE
 
-_FLOOR_SHARE = 0.05
+FLOOR_SHARE = 0.05
 """The least share of the field that an even background covers."""
 _SHIFTS = 15
 """Steps of the mean shift. Each halves the distance to the mode."""
@@ -78,7 +78,7 @@ def _even_floor(rows: Floats, level: float, noise: Measurement) -> Floor:
     scatter = np.sum(below**2) / max(len(below), 1)
     width = 0.3 * sd + 2 * math.sqrt(scatter)
     flat, beside = above <= width, np.sum((above > width) & (above <= 3 * width))
-    if not (flat.sum() > max(_FLOOR_SHARE * len(rows), 2 * beside) and noise.free_line.determined):
+    if not (flat.sum() > max(FLOOR_SHARE * len(rows), 2 * beside) and noise.free_line.determined):
         return Floor(level)
     core = rows[above <= width / 3]  # dim specimen beside it does fade
     fade = mean_present(
