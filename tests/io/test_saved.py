@@ -77,12 +77,37 @@ def test_format_version_1_opens_forever():
     assert fit.plateau[5, 5] == fit.offset_map[5, 5]
 
 
-def test_format_version_1_can_be_shown_and_saved_anew(tmp_path):
-    fit = pf.load(Path(__file__).with_name("version1.zarr"))
+def test_format_version_2_opens_forever():
+    """The folder is a fit of a simulated photomultiplier. Never write it anew."""
+    fit = pf.load(Path(__file__).with_name("version2.zarr"))
+    assert fit.gain.value == 28.301432918307516
+    assert fit.offset.interval == (193.4862302459014, 217.36667354351752)
+    assert fit.excess_noise.interval == (1.0, 2.0974791641807937)
+    assert fit.background.value == 0.9539420463221021
+    assert fit.bleached.value == 0.7171166786205456
+    assert fit.field_half_life.value == 41.170783434376524
+    assert fit.line_correlation[:2] == (0.2438773777114734, 0.06971098929242613)
+    assert fit.plateau_error == 14.966165031359758
+    assert (fit.brightness[10, 12], fit.rate[10, 12]) == (29.654785038914156, 0.020919392065065337)
+    assert fit.curves.frame_mean[0] == 408.8803571428598
+    assert (fit.shape, fit.frame_interval, fit.source.name) == ((80, 20, 28), 0.5, "célula 2.tif")
+    assert (fit.estimator, fit.version) == ("variance", "0.1.0")
+    assert [found.code for found in fit.findings] == [
+        "not-exponential",
+        "line-correlation",
+        "background",
+        "dark-pixels",
+    ]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_earlier_formats_can_be_shown_and_saved_anew(version, tmp_path):
+    fit = pf.load(Path(__file__).with_name(f"version{version}.zarr"))
     fit.save(tmp_path / "fit.zarr")
     assert_same(pf.load(tmp_path / "fit.zarr"), fit)
     io.write_report(fit, tmp_path / "fit.html")
-    assert "third cumulant" not in (tmp_path / "fit.html").read_text("utf-8")
+    page = " ".join((tmp_path / "fit.html").read_text("utf-8").split())
+    assert ("third cumulant" in page) == (version == 2)
 
 
 def test_the_first_detector_file_opens_forever():
