@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 
 from photonfit.blocks import Job
@@ -23,3 +26,26 @@ def test_a_cancel_leaves_later_blocks_unstarted():
     with pytest.raises(Cancelled):
         Job.create(2, cancel).map(started.append, range(1000))
     assert len(started) <= 4
+
+
+def test_a_kernel_compiles_again_only_when_something_that_it_uses_has_changed(tmp_path):
+    (tmp_path / "constants.py").write_text("STEP = 1.0\n")
+    (tmp_path / "inner.py").write_text(
+        "from constants import STEP\nfrom photonfit.blocks import kernel\n"
+        "@kernel\ndef add(x):\n    return x + STEP\n"
+    )
+    (tmp_path / "outer.py").write_text(
+        "from inner import add\nfrom photonfit.blocks import kernel\n"
+        "@kernel\ndef twice(x):\n    return add(add(x))\n"
+    )
+
+    def result_and_cache_hits():
+        code = "from outer import twice; print(twice(0.0), len(twice.stats.cache_hits))"
+        command = [sys.executable, "-B", "-c", code]
+        return subprocess.check_output(command, cwd=tmp_path, text=True).split()
+
+    assert result_and_cache_hits() == ["2.0", "0"]
+    (tmp_path / "constants.py").write_text("STEP = 1.0\nUNUSED = 5\n")
+    assert result_and_cache_hits() == ["2.0", "1"]
+    (tmp_path / "constants.py").write_text("STEP = 3.0\n")
+    assert result_and_cache_hits() == ["6.0", "0"]

@@ -11,8 +11,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass, field, replace
+from enum import EnumType
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -39,7 +41,7 @@ def kernel(function: Function) -> Function:
 
     # numba notices a change only in a kernel's own file, and would go on running the old code of
     # kernels that it calls in other files. The cache is filed by name, so the name says more.
-    function.__qualname__ += f"_{_fingerprint(Path(__file__).parent)}"
+    function.__qualname__ += f"_{_fingerprint(function)}"
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
@@ -52,11 +54,31 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
-@cache
-def _fingerprint(folder: Path) -> str:
-    """Of all source but the widgets and commands: a kernel compiles in constants of other files."""
-    paths = set(folder.rglob("*.py")) - {*folder.glob("gui/**/*.py"), *folder.glob("cli/**/*.py")}
-    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sorted(paths))):08x}"
+def _fingerprint(function: Callable[..., Any]) -> str:
+    """Return a checksum of all that numba may compile into a kernel.
+
+    That is the kernel's file, and the constants and kernels that the file has imported.
+    """
+    source = Path(function.__code__.co_filename).read_bytes()
+    imported = _describe(function.__globals__, depth=1)
+    return f"{zlib.crc32(source + imported.encode()):08x}"
+
+
+def _describe(namespace: Mapping[str, Any], depth: int) -> str:
+    """Return the constants and kernels of a namespace as text, and those of modules within it."""
+    lines = []
+    for name, value in namespace.items():
+        if hasattr(value, "py_func"):  # a kernel, whose name holds its own fingerprint
+            lines.append(value.py_func.__qualname__)
+        elif isinstance(value, int | float | slice | tuple):
+            lines.append(f"{name} = {value!r}")
+        elif isinstance(value, np.ndarray):
+            lines.append(f"{name} = {value.tolist()}")
+        elif isinstance(value, EnumType):
+            lines.append(f"{name} = {list(value)}")
+        elif isinstance(value, ModuleType) and depth and value.__name__.startswith("photonfit"):
+            lines.append(_describe(vars(value), depth - 1))
+    return "\n".join(lines)
 
 
 @dataclass(frozen=True)
