@@ -1,4 +1,4 @@
-"""A number with its uncertainty, and a remark on a result."""
+"""A number with its uncertainty, the sources of that, and a remark on a result."""
 
 import math
 from dataclasses import dataclass, replace
@@ -58,6 +58,86 @@ class Estimate:
         if self.status == "undetermined":
             return f"undetermined (between {low} and {high})"
         return f"{value} (95% interval {low} to {high})"
+
+
+@dataclass(frozen=True)
+class ErrorTerm:
+    """One source of error, as standard deviations toward lower and toward higher values."""
+
+    source: str
+    below: float
+    above: float
+
+
+@dataclass(frozen=True)
+class ErrorBudget:
+    """The independent sources of one value's error. On each side they add in quadrature.
+
+    Examples
+    --------
+    >>> budget = ErrorBudget().plus("noise", 0.3).plus("background", below=0.4, above=0.0)
+    >>> budget.estimate(100.0)
+    100.00 (95% interval 99.02 to 100.59)
+    >>> budget.deviations
+    {'noise': 0.3, 'background': 0.2}
+    """
+
+    terms: tuple[ErrorTerm, ...] = ()
+
+    def plus(self, source: str, below: float, above: float | None = None) -> "ErrorBudget":
+        """Return the budget with one more term. Without `above` the term is symmetric."""
+        if above is None:
+            above = below
+        if below == 0 and above == 0:
+            return self
+        return ErrorBudget((*self.terms, ErrorTerm(source, float(below), float(above))))
+
+    def holding(self, source: str, distance: float) -> "ErrorBudget":
+        """Return the budget with a one-sided term, so that the interval reaches this far."""
+        deviation = abs(distance) / Z95
+        if distance < 0:
+            return self.plus(source, deviation, 0.0)
+        return self.plus(source, 0.0, deviation)
+
+    def scaled(self, factor: float) -> "ErrorBudget":
+        """Return the budget of a positive multiple of the value."""
+        budget = ErrorBudget()
+        for term in self.terms:
+            budget = budget.plus(term.source, factor * term.below, factor * term.above)
+        return budget
+
+    @property
+    def below(self) -> float:
+        """The whole standard deviation toward lower values."""
+        return math.hypot(*(term.below for term in self.terms))
+
+    @property
+    def above(self) -> float:
+        """The whole standard deviation toward higher values."""
+        return math.hypot(*(term.above for term in self.terms))
+
+    @property
+    def deviations(self) -> dict[str, float]:
+        """The standard deviation from each source: the mean of its two sides."""
+        deviations: dict[str, float] = {}
+        for term in self.terms:
+            earlier = deviations.get(term.source, 0.0)
+            deviations[term.source] = math.hypot(earlier, (term.below + term.above) / 2)
+        return deviations
+
+    def estimate(
+        self,
+        value: float,
+        *,
+        limits: tuple[float, float] = (-math.inf, math.inf),
+        crb: float = math.nan,
+        status: Status = "measured",
+    ) -> Estimate:
+        """Return a value with the 95% interval of this budget, cut at the physical `limits`."""
+        value = float(value)
+        low = max(value - Z95 * self.below, min(limits[0], value))
+        high = min(value + Z95 * self.above, max(limits[1], value))
+        return Estimate(value, float(crb), (float(low), float(high)), status)
 
 
 def around(value: float, error: float) -> Estimate:

@@ -98,6 +98,33 @@ class Curves:
     history: Floats
     """One row an iteration: gain, offset, read variance, log-likelihood per sample, and the
     distance to the optimum in standard deviations. NaN where the estimator has no such value."""
+    histogram: Floats = field(default_factory=lambda: np.empty((3, 0)))
+    """Of the dimmest samples, three rows: the centres of its bins in ADU, the samples in each, and
+    the number that the fitted detector predicts. It has no bins if none was fitted."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """What a calibration did. Its reason and the methods paragraph are worded from this."""
+
+    histograms: bool = False
+    """Whether the EM ran on histograms of samples of like level."""
+    decays: bool = False
+    """Whether the EM ran on pixels whose level follows their own decay."""
+    gain_tied: bool = False
+    """Whether the EM held the gain at the slope of the variance line, and fitted the rest."""
+    excess_noise: bool = False
+    """Whether the pulses were fitted with varying heights. If not, F² was held at one."""
+    read_tails: bool = False
+    """Whether the read noise was fitted with tails. If not, it was Gaussian."""
+    debiased: bool = False
+    """Whether the bias that each pixel's own two values cause was corrected."""
+    exact_maps: bool = False
+    """Whether brightness and rate came from the E-step. If not, from quasi-likelihood."""
+    dark_frames: bool = False
+    """Whether dark frames gave the offset or the read noise."""
+    sampled_pixels: int | None = None
+    """For a large recording, the pixels of its sample. Its maps are then from sums of frames."""
 
 
 @dataclass(frozen=True)
@@ -145,7 +172,12 @@ class Calibration:
     field_half_life : Estimate
         Of the whole field's light, in frames.
     line_correlation : tuple of float
-        Of the photon noise with the next pixels along X. Empty if there is none.
+        Of the photon noise with the next pixels along the line. Empty if it is negligible.
+    line_axis : str
+        "X" or "Y": the direction of the line along which the detector reads.
+    error_budget : mapping
+        For "gain", "offset" and "read_noise", the standard deviation that each source of error
+        adds, by the source's name. Empty in a result of format version 1 or 2.
     brightness : ndarray
         Photons per frame above the background, one frame before the first frame used. NaN where
         nothing was fitted.
@@ -172,6 +204,8 @@ class Calibration:
         Where the gain came from: "likelihood" (EM), "variance" (the noise alone) or "moments".
     reason : str
         What ran and why, in a sentence or two.
+    method
+        The same as named fields. None in a result of format version 1 or 2.
     bounds_apply : bool
         Whether the Cramér-Rao bounds describe these estimates.
     log_likelihood : float
@@ -250,6 +284,9 @@ class Calibration:
     plateau_deviation: float = math.nan
     bleached: Estimate = UNKNOWN_SHARE
     field_half_life: Estimate = UNKNOWN_HALF_LIFE
+    line_axis: str = "X"
+    error_budget: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    method: Method | None = None
 
     @property
     def model_holds(self) -> bool:

@@ -15,6 +15,7 @@ from scipy import ndimage
 from photonfit.inputs import Bools, Floats, Indices
 from photonfit.noise.cells import PATTERN, Cumulant
 from photonfit.noise.filters import weighted_mean
+from photonfit.significance import variance_score
 
 GROUPS = 64
 _BINS = 16
@@ -150,7 +151,7 @@ class Binning:
             wild = cells.value > (limit + _LARGEST_PULSE * gain / cells.freedom**0.5) ** 2
             if reach and wild.any():
                 # Along an edge the change fades from a spike to what noise could be in one cell.
-                raised = excess(ratio.mean(axis=0), cells.freedom * len(ratio)) > _RAISED
+                raised = variance_score(ratio.mean(axis=0), cells.freedom * len(ratio)) > _RAISED
                 spikes, size = wild.any(axis=0), 2 * reach + 1
                 region = ndimage.maximum_filter(raised | spikes, size)
                 wild = np.broadcast_to(ndimage.binary_propagation(spikes, mask=region), wild.shape)
@@ -179,17 +180,11 @@ class Binning:
             own, seen = np.mean(cells.level, axis=0), np.mean(cells.value, axis=0)
             expected = intercept + gain * own
             freedom = cells.freedom * len(cells.value)
-            quiet = (seen < _QUIET * expected) & (excess(seen / expected, freedom) < -_HOT)
+            quiet = (seen < _QUIET * expected) & (variance_score(seen / expected, freedom) < -_HOT)
             rise = own - weighted_mean(own, _NEIGHBOURS)
             stands_out = (gain * rise > _UNEXPLAINED * expected) & (rise > 3 * np.sqrt(seen))
             found.append(quiet & (stands_out | (seen < 1e-9 * expected)))
         return found
-
-
-def excess(ratio: Floats | float, freedom: Floats | float) -> Floats:
-    """How far a ratio of variances is from one, in standard deviations (Wilson and Hilferty)."""
-    spread = 2 / (9 * np.maximum(freedom, 0.5))
-    return np.asarray((np.cbrt(ratio) - 1 + spread) / np.sqrt(spread))
 
 
 def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:

@@ -19,9 +19,9 @@ from photonfit.calibration.decay.timeline import Timeline
 from photonfit.errors import InputError
 from photonfit.estimate import Z95, Estimate, around, reaching
 from photonfit.inputs import Bools, Floats, mean_present
-from photonfit.noise.bins import excess
 from photonfit.noise.frames import steady_runs
 from photonfit.noise.measure import Measurement
+from photonfit.significance import variance_score
 
 _BACKGROUND = 1.3
 """The plateau must be above the offset by this many times their 95% errors to show a background."""
@@ -254,7 +254,7 @@ def _decays(blocks: Sequence[PixelBlock], model: Model) -> bool:
     slope, weight = state[:, SLOPE], 1 / state[:, VAR_SLOPE]
     together = np.sum(weight * slope) ** 2 / weight.sum()
     squares = np.minimum(weight * slope**2, 100.0)
-    apart = excess(squares.mean(), len(slope)) > _CLEARLY
+    apart = variance_score(squares.mean(), len(slope)) > _CLEARLY
     if not (together > _TOGETHER or apart):
         return False
     signal = max(together, np.sum(weight * slope**2) - len(slope))

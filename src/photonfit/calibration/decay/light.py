@@ -13,8 +13,8 @@ from photonfit.calibration.decay.quasi import FEWEST_SAMPLES
 from photonfit.calibration.decay.state import AMPLITUDE, SLOPE, VAR_SLOPE
 from photonfit.calibration.decay.timeline import Timeline
 from photonfit.inputs import Floats
-from photonfit.noise.bins import excess
 from photonfit.noise.transfer import LEAST_VARIANCE
+from photonfit.significance import variance_score
 
 _CACHED = 2**15
 """So many samples, and their terms, stay in the processor's cache."""
@@ -87,10 +87,10 @@ def _from_sums(sums: Floats, time: Timeline, decay: bool) -> Light:
     # Differences see the frame-to-frame part alone; the rest tells how large it is.
     fast = float(np.mean(np.diff(rest, 2) ** 2) / 6)
     scatter = float(np.sum(rest**2) / (len(rest) - degree - 1))
-    flickers = excess(scatter, len(rest) - degree - 1) > _FLICKERS
+    flickers = variance_score(scatter, len(rest) - degree - 1) > _FLICKERS
     slow = float(np.sum(terms[own:] ** 2))
     noise = max(fast, 1.0) * (1 + 12 / len(rest)) if flickers else 1.0
-    trends = excess(slow / noise / (degree + 1 - own), degree + 1 - own) > _TRENDS
+    trends = variance_score(slow / noise / (degree + 1 - own), degree + 1 - own) > _TRENDS
     flicker = math.sqrt(max(scatter - 1, 0) / weight.mean()) if flickers else 0.0
     trend = math.sqrt(slow / weight.sum()) if trends else 0.0
     # A relative error ε adds ε² times the typical signal²/variance to the variance.

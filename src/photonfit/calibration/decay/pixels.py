@@ -26,7 +26,7 @@ from photonfit.calibration.decay.state import (
 )
 from photonfit.calibration.result import LeftOut
 from photonfit.inputs import Bools, Floats
-from photonfit.noise.bins import excess
+from photonfit.significance import variance_score
 
 _BEYOND_CHANCE = 5.5
 """Standard deviations that one pixel in fifty million exceeds."""
@@ -294,7 +294,7 @@ class PixelBlock:
         samples = np.maximum(samples, 3)
         freedom = samples - 1 - model.decay
         ratio = (squares + 1) / (expected * freedom / samples + 1)
-        z = excess(ratio, freedom / (1 + 1.5 * kurtosis / samples))
+        z = variance_score(ratio, freedom / (1 + 1.5 * kurtosis / samples))
         most = np.where(self.lit, _NOISY, _NOISY_IF_DARK)
         wild = (ratio > most) | (self.lit & (ratio < _QUIET))
         return np.asarray(wild & (np.abs(z) > _BEYOND_CHANCE))

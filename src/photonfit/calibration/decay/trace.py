@@ -9,7 +9,7 @@ from numpy.polynomial.polynomial import polyval
 from photonfit.calibration.decay.quasi import FEWEST_SAMPLES, LIT
 from photonfit.calibration.decay.state import STEEPEST
 from photonfit.inputs import Bools, Floats
-from photonfit.noise.bins import excess
+from photonfit.significance import variance_score
 
 _CLEARLY = 3.5
 """Standard deviations by which a trace must depart from its exponential. One in 4,000 does by
@@ -97,7 +97,7 @@ def _fit(y: Floats, pixels: Floats, noise: TraceNoise) -> TraceFits:
     bent, followed = (mean * polyval(tau.T, x.T, tensor=False).T * used for x in (bend, shape))
     dispersion, slow = _scatter((miss - followed) * np.sqrt(weight), used, most, noise.known)
     scale = dispersion * slow
-    bends = excess(np.sum(weight * bent**2, axis=1) / (2 * scale), 2) > _CLEARLY
+    bends = variance_score(np.sum(weight * bent**2, axis=1) / (2 * scale), 2) > _CLEARLY
     bends &= used.sum(axis=1) > 2 * FEWEST_SAMPLES
 
     def error(rows: Floats, shape: Floats) -> Floats:
@@ -155,7 +155,7 @@ def _scatter(z: Floats, used: Bools, terms: int, known: bool) -> tuple[Floats, F
     squares = np.sum(z**2, axis=1)
     dispersion = np.maximum(squares / freedom, 1e-30)
     if known:
-        dispersion = np.where(excess(dispersion, freedom) > _CLEARLY, dispersion, 1.0)
+        dispersion = np.where(variance_score(dispersion, freedom) > _CLEARLY, dispersion, 1.0)
     lag = np.sum(z[:, 1:] * z[:, :-1], axis=1) / np.maximum(squares, freedom * dispersion)
     lag = np.where(lag * np.sqrt(freedom) > _CLEARLY, np.minimum(lag, _SLOWEST), 0.0)
     return dispersion, (1 + lag) / (1 - lag)
