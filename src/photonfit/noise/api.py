@@ -12,7 +12,8 @@ from photonfit.errors import InputError
 from photonfit.estimate import Estimate, Finding, square_root
 from photonfit.inputs import Array, Bools, as_array, refuse_rgb, require_gain
 from photonfit.noise.findings import noise_findings, offset_undetermined
-from photonfit.noise.measure import Given, measure
+from photonfit.noise.initial import Given
+from photonfit.noise.measure import measure
 from photonfit.noise.sample import as_patches, plan_boxes
 
 AUTO = "auto"

@@ -68,17 +68,26 @@ def variance_share(correlations: Floats, filter_: Filter) -> Floats:
     return np.asarray(1 + 2 * correlations @ overlap / np.sum(weights**2))
 
 
-def skewness_share(correlations: Floats, filter_: Filter) -> float:
-    """A filter's slope of κ₃, as a share of that without spreading.
+def pulse_shares(correlations: Floats) -> Floats:
+    """Return the shares of a pulse in its own pixel and the next ones, which sum to one.
 
     The pulse is taken to be the causal one with these correlations, as an amplifier's is.
     """
+    if len(correlations) == 0:
+        return np.ones(1)
     spectrum = np.fft.hfft(np.append(1.0, correlations), 128)
     cepstrum = np.fft.irfft(np.log(np.maximum(spectrum[:65], 0.01)))
     cepstrum[0], cepstrum[64:] = cepstrum[0] / 2, 0.0
     pulse = np.fft.irfft(np.exp(np.fft.rfft(cepstrum)))[:32]
+    last = np.flatnonzero(np.abs(pulse) > 1e-3 * np.abs(pulse).sum())[-1]
+    return np.asarray(pulse[: last + 1] / pulse[: last + 1].sum())
+
+
+def skewness_share(correlations: Floats, filter_: Filter) -> float:
+    """A filter's slope of κ₃, as a share of that without spreading."""
+    pulse = pulse_shares(correlations)
     weights = space_weights(filter_.space)
-    spread = np.array([np.convolve(row, pulse / pulse.sum()) for row in weights])
+    spread = np.array([np.convolve(row, pulse) for row in weights])
     return float(np.sum(spread**3) / np.sum(weights**3))
 
 

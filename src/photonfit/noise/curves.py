@@ -33,6 +33,20 @@ _GAPS_A_STRETCH = 0.3
 
 
 @dataclass(frozen=True)
+class Run:
+    """The frames of one box between two steps of the light."""
+
+    stretches: Stretches
+    guide: Floats
+    """Each cell's level as other samples predict it. NaN at hot pixels and cosmic rays."""
+    times: Floats
+    """The middle frame of each stretch."""
+    clipped: Floats
+    """Each cell's share of samples at the lowest and at the highest code."""
+    zeros: tuple[float, float]
+
+
+@dataclass(frozen=True)
 class CumulantCurves:
     """The cumulants of the noise against the level, all in the same bins."""
 
@@ -50,6 +64,7 @@ class CumulantCurves:
     """The samples at the lowest value, and how many a photon counter would have."""
     spiked: float
     """The share of one image that was left out around spikes. Zero for a series."""
+    runs: list[Run]
 
 
 def measure_curves(patches: Sequence[Patch], digitiser: Digitiser, job: Job) -> CumulantCurves:
@@ -106,26 +121,19 @@ def measure_curves(patches: Sequence[Patch], digitiser: Digitiser, job: Job) -> 
         at_high.value[0],
         (float(seen), float(expected)),
         0.0 if length > 1 else 1 - counts[0] / at_low.count.sum(),
+        [
+            replace(run, guide=np.where(out, np.nan, run.guide))
+            for run, out in zip(runs, faulty, strict=True)
+        ],
     )
 
 
-@dataclass(frozen=True)
-class _Run:
-    stretches: Stretches
-    guide: Floats
-    times: Floats
-    """The middle frame of each stretch."""
-    clipped: Floats
-    """Each cell's share of samples at the lowest and at the highest code."""
-    zeros: tuple[float, float]
-
-
-def _beside_saturation(run: _Run) -> Bools:
+def _beside_saturation(run: Run) -> Bools:
     size = 2 * _SPILL + 1
     return np.asarray(ndimage.maximum_filter(run.clipped[1] > _SATURATED, (1, size, size)))
 
 
-def _all_runs(patches: Sequence[Patch], digitiser: Digitiser, job: Job) -> list[_Run]:
+def _all_runs(patches: Sequence[Patch], digitiser: Digitiser, job: Job) -> list[Run]:
     longest = _longest_stretch(patches)
     runs = list(chain(*job.map(lambda patch: _runs(patch, digitiser, longest), patches)))
     length = max((run.stretches.counts.shape[1] for run in runs), default=0)
@@ -141,7 +149,7 @@ def _all_runs(patches: Sequence[Patch], digitiser: Digitiser, job: Job) -> list[
     return runs
 
 
-def _binning(runs: list[_Run], plain: list[Cumulant], length: int) -> tuple[Binning, list[Bools]]:
+def _binning(runs: list[Run], plain: list[Cumulant], length: int) -> tuple[Binning, list[Bools]]:
     """The bins, and the cells that are left out of them: hot pixels and cosmic rays."""
     middle = np.median(np.concatenate([run.times for run in runs]))
     late = [run.times >= middle for run in runs]
@@ -158,7 +166,7 @@ def _binning(runs: list[_Run], plain: list[Cumulant], length: int) -> tuple[Binn
     return binning, faulty
 
 
-def _runs(patch: Patch, digitiser: Digitiser, longest: int) -> list[_Run]:
+def _runs(patch: Patch, digitiser: Digitiser, longest: int) -> list[Run]:
     counts = patch.counts
     series, found = counts.reshape(len(counts), -1), []
     for frames in steady_runs(series[:, :: series.shape[1] // 1024 * 2 + 1]):
@@ -178,7 +186,7 @@ def _runs(patch: Patch, digitiser: Digitiser, longest: int) -> list[_Run]:
         if np.isfinite(by_stretch.sum(axis=1)).any():
             stretches = filters.detrend(raw, length)
             times = patch.start + frames.reshape(-1, length).mean(axis=1)
-            found.append(_Run(stretches, cells.guide_level(stretches), times, clipped, zeros))
+            found.append(Run(stretches, cells.guide_level(stretches), times, clipped, zeros))
     return found
 
 
