@@ -5,7 +5,7 @@ from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
 
-from photonfit.calibration.result import Calibration, Curves, Source, SplitHalf
+from photonfit.calibration.result import Calibration, Curves, Method, Source, SplitHalf
 from photonfit.estimate import Estimate, Finding
 
 
@@ -54,6 +54,7 @@ def made_up(shape=(6, 7), frames=9, **changes):
             noise(8),
             noise(8),
             noise((4, 5)),
+            np.array([np.arange(90.0, 110.0), 500 * noise(20), 500 * noise(20)]),
         ),
         missing_samples=3,
         time_axis=0,
@@ -67,6 +68,13 @@ def made_up(shape=(6, 7), frames=9, **changes):
         bleached=measured(0.4, 0.01),
         field_half_life=measured(9.5, 0.4),
         line_correlation=(0.25, 0.05),
+        line_axis="Y",
+        error_budget={
+            "gain": {"noise": 0.006, "line correlation": 0.008},
+            "offset": {},
+            "read_noise": {"noise": 1.5, "offset": math.inf},
+        },
+        method=Method(histograms=True, gain_tied=True, excess_noise=True, sampled_pixels=30),
     )
     return replace(fit, **changes)
 

@@ -11,7 +11,7 @@ from fits import assert_same, made_up
 
 import photonfit as pf
 from photonfit import io
-from photonfit.calibration.result import Curves, Source
+from photonfit.calibration.result import Curves, Method, Source
 
 
 @pytest.fixture(scope="module")
@@ -50,10 +50,20 @@ def test_a_fit_with_nothing_optional_comes_back(tmp_path):
         log_likelihood=np.nan,
         rate=np.full((6, 7), np.nan),
         source=Source(),
+        method=None,
+        error_budget={},
         curves=Curves(**empty | {"level_used": np.empty(0, bool), "history": np.empty((0, 5))}),
     )
     fit.save(tmp_path / "fit.zarr")
     assert_same(pf.load(tmp_path / "fit.zarr"), fit)
+
+
+@pytest.mark.parametrize("name", [field.name for field in fields(Method)])
+def test_each_field_of_the_method_is_stored(name, tmp_path):
+    value = np.int64(7) if name == "sampled_pixels" else np.True_
+    method = Method(**{name: value})
+    made_up(method=method).save(tmp_path / "fit.zarr")
+    assert pf.load(tmp_path / "fit.zarr").method == method
 
 
 def test_format_version_1_opens_forever():
@@ -103,6 +113,9 @@ def test_format_version_2_opens_forever():
 @pytest.mark.parametrize("version", [1, 2])
 def test_earlier_formats_can_be_shown_and_saved_anew(version, tmp_path):
     fit = pf.load(Path(__file__).with_name(f"version{version}.zarr"))
+    assert (fit.method, fit.error_budget, fit.line_axis) == (None, {}, "X")
+    assert fit.curves.histogram.shape == (3, 0)
+    assert "Gain α" in repr(fit)
     fit.save(tmp_path / "fit.zarr")
     assert_same(pf.load(tmp_path / "fit.zarr"), fit)
     io.write_report(fit, tmp_path / "fit.html")
@@ -144,8 +157,8 @@ def test_it_is_valid_ome_zarr_that_other_readers_open(saved):
 
 
 def test_a_newer_format_is_refused_by_name(saved):
-    edit(saved / ".zattrs", lambda content: content.update(photonfit={"format_version": 3}))
-    with pytest.raises(pf.InputError, match=r"format version 3.*Upgrade"):
+    edit(saved / ".zattrs", lambda content: content.update(photonfit={"format_version": 4}))
+    with pytest.raises(pf.InputError, match=r"format version 4.*Upgrade"):
         pf.load(saved)
 
 

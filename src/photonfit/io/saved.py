@@ -20,7 +20,7 @@ from photonfit.io.writers.ome_zarr import CHUNK_SIDE, multiscales, omero
 if TYPE_CHECKING:
     from photonfit.calibration.result import Calibration
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAPS = "maps/0"
 """napari's own reader opens the subgroup whose name comes first. Version 1 has them at "0"."""
 
@@ -128,7 +128,7 @@ def load(path: PathLike) -> "Calibration":
         }
         image = arrays.pop(_MAPS if _MAPS in arrays else "0").reshape(-1, *content["map_shape"])
         arrays |= {name: image[channel, ...] for channel, name in enumerate(content["maps"])}
-        return record.restored(content["result"], arrays)
+        return record.restored(content["result"], arrays, content["format_version"])
 
 
 def _content(folder: Path) -> dict[str, Any]:
@@ -174,6 +174,6 @@ def _json_digest(content: dict[str, Any]) -> str:
 
 
 def _ome(fit: "Calibration", maps: dict[str, NDArray[Any]], ndim: int) -> dict[str, Any]:
-    """What other OME-Zarr viewers need to show the maps."""
+    """Return the attributes that other OME-Zarr viewers need to show the maps."""
     ranges = [display_range(values) for values in maps.values()]
     return multiscales(_MAPS, "C" + "ZYX"[-ndim:], image_scale(fit)) | omero(list(maps), ranges)
