@@ -134,8 +134,12 @@ def test_after_a_run_the_movie_and_its_maps_are_in_sight(window, run, tif):
         viewer.layers[x].colorbar.visible and viewer.layers[x].name_overlay.visible for x in maps
     )
     assert panel.view.summary.verdict.text().startswith("Gain known to ±")
-    for part in (panel.image.native, panel.run_button, panel.view.summary.verdict):
+    summary = panel.view.summary
+    for part in (panel.image.native, panel.run_button, summary.verdict, summary.stages):
         assert not part.visibleRegion().isEmpty()
+    assert summary.stages.text().startswith("Initialisation and EM ran")
+    assert summary.table.visibleRegion().boundingRect().height() == summary.table.height()
+    assert summary.table.cells[0][3].startswith("Cramér-Rao")
     panel.view.views.buttons["Rate"].click()
     assert (visible(viewer), viewer.canvas.grid.enabled) == (["a rate (1/s)"], False)
     drawn = viewer.add_shapes([[[0, 0], [5, 5]]], name="drawn")

@@ -206,7 +206,7 @@ def _by_pixel(
     times, light = own_timeline(fit, plan)
     correction = replace(one, rate=rate, times=times, light=light)
     if not (rate > 0).any():
-        note = "The calibration found no bleaching, so there is no decay to undo."
+        note = "The calibration fitted no decay, so there is none to undo."
         return replace(correction, notes=(note,))
     return replace(correction, notes=(*_mismatch(series.data, fit, correction), *one.notes))
 

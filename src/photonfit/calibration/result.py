@@ -50,7 +50,17 @@ UNKNOWN_EXCESS_NOISE = Estimate(1.0, math.nan, (1.0, math.inf), "undetermined")
 NO_BACKGROUND = Estimate(0.0, math.nan, (0.0, math.inf), "undetermined")
 UNKNOWN_SHARE = Estimate(0.0, math.nan, (-math.inf, 1.0), "undetermined")
 UNKNOWN_HALF_LIFE = Estimate(math.inf, math.nan, (0.0, math.inf), "undetermined")
-"""What a result of format version 1, which measured none of these, holds."""
+"""A result of format version 1 measured none of these four, and holds these values."""
+
+_LEAST_EXCESS_NOISE = 1.01
+"""F² is clearly above 1 if its whole interval lies above this. Less would change true photon
+numbers by under a percent."""
+_FEWEST_DRAWN = 0.1
+"""Fewer predicted samples in a bin would only stretch a logarithmic axis."""
+_LARGEST_EXPONENT = 50.0
+"""A pixel that brightens is not extrapolated beyond e to this power, lest it overflow."""
+_LEAST_NOISE = 1e-3
+"""In photons. It keeps the residuals of a photon counter's dark pixels finite."""
 
 
 class LeftOut(IntEnum):
@@ -68,14 +78,15 @@ class LeftOut(IntEnum):
 
 
 def frame_runs(chosen: Bools) -> list[list[int]]:
-    """The first and the last frame of each run of chosen ones."""
+    """Return the first and the last frame of each run of chosen ones."""
     edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
     return [[int(first), int(stop) - 1] for first, stop in edges]
 
 
 def frame_times(used: Bools) -> Floats:
-    """One for the first frame used, counting on from there, and zero before it."""
-    return np.maximum(np.arange(1, len(used) + 1, dtype=np.float64) - int(np.argmax(used)), 0.0)
+    """Return the time of each frame: one for the first frame used, and zero before it."""
+    first = int(np.argmax(used))
+    return np.maximum(np.arange(1, len(used) + 1, dtype=np.float64) - first, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +112,13 @@ class Curves:
     histogram: Floats = field(default_factory=lambda: np.empty((3, 0)))
     """Of the dimmest samples, three rows: the centres of its bins in ADU, the samples in each, and
     the number that the fitted detector predicts. It has no bins if none was fitted."""
+
+    def drawn_histogram(self) -> tuple[Floats, Floats, Floats]:
+        """Return the rows of `histogram` for a logarithmic axis: NaN where a bin is near empty."""
+        centres, measured, predicted = self.histogram.reshape(3, -1)
+        measured = np.where(measured > 0, measured, np.nan)
+        predicted = np.where(predicted >= _FEWEST_DRAWN, predicted, np.nan)
+        return centres, measured, predicted
 
 
 @dataclass(frozen=True)
@@ -142,8 +160,11 @@ class Source:
     @property
     def title(self) -> str:
         """The recording and its channel; empty if neither is known."""
-        named = self.channel and not (self.name or "").endswith(f"channel {self.channel}")
-        return ", ".join(filter(None, [self.name, f"channel {self.channel}" if named else ""]))
+        name = self.name or ""
+        channel = f"channel {self.channel}"
+        if not self.channel or name.endswith(channel):
+            return name
+        return f"{name}, {channel}" if name else channel
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -201,7 +222,7 @@ class Calibration:
     findings : tuple of Finding
         What to know before quoting the numbers.
     estimator : str
-        Where the gain came from: "likelihood" (EM), "variance" (the noise alone) or "moments".
+        "likelihood" whenever the EM ran; otherwise "variance" (the noise alone) or "moments".
     reason : str
         What ran and why, in a sentence or two.
     method
@@ -217,8 +238,8 @@ class Calibration:
     halves : tuple
         The gain of alternate patches, and of early and late frames.
     curves
-        Small summaries for plots: the frame means, the photon-transfer curve, the histogram of
-        the residuals and the course of the iterations.
+        Small summaries for plots: the frame means, the photon-transfer curve, the histograms of
+        the residuals and of the dimmest samples, and the course of the iterations.
     missing_samples : int
         NaN and infinite samples that were left out.
     plateau_deviation : float
@@ -289,9 +310,34 @@ class Calibration:
     method: Method | None = None
 
     @property
+    def departures(self) -> tuple[Finding, ...]:
+        """The findings that put the fitted model in doubt."""
+        harmless = set(HARMLESS)
+        if self.method is not None and self.method.excess_noise:
+            harmless.add("excess-noise")
+        return tuple(finding for finding in self.findings if finding.code not in harmless)
+
+    @property
     def model_holds(self) -> bool:
         """False if any finding puts the model in doubt."""
-        return all(finding.code in HARMLESS for finding in self.findings)
+        return not self.departures
+
+    @property
+    def counts_photons(self) -> bool:
+        """Whether the detector was found to count photons, so that it has no read noise."""
+        return any(finding.code == "photon-counting" for finding in self.findings)
+
+    @property
+    def em_ran(self) -> bool:
+        """Whether the EM refined the detector values. Those of a photon counter are exact."""
+        if self.method is not None and (self.method.histograms or self.method.decays):
+            return True
+        return self.estimator == "likelihood" and not self.counts_photons
+
+    @property
+    def has_excess_noise(self) -> bool:
+        """Whether F² is clearly above 1, so that true photons are more than those given."""
+        return self.excess_noise.interval[0] > _LEAST_EXCESS_NOISE
 
     @property
     def detector(self) -> Detector:
@@ -307,7 +353,9 @@ class Calibration:
     @property
     def plateau_error(self) -> float:
         """The standard error of `plateau`, in ADU."""
-        return self.offset.reach if math.isnan(self.plateau_deviation) else self.plateau_deviation
+        if math.isnan(self.plateau_deviation):
+            return self.offset.reach
+        return self.plateau_deviation
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -409,8 +457,10 @@ class Calibration:
         >>> round(float(fit.residuals(stack, standardise=True).std()), 1)
         1.0
         """
-        data, order = as_array(stack, "stack"), self.reordering(stack)
-        if (data := data.transpose(order)).shape != self.shape:
+        data = as_array(stack, "stack")
+        order = self.reordering(stack)
+        data = data.transpose(order)
+        if data.shape != self.shape:
             raise InputError(
                 f"The stack has shape {data.shape}, but this fit is of shape {self.shape}."
             )
@@ -510,17 +560,21 @@ class Calibration:
         return self.offset.value if self.offset_map is None else self.offset_map
 
     def _frame(self, t: int) -> Floats:
-        decay = np.exp(np.minimum(-np.nan_to_num(self.rate) * self.times[t], 50.0))
+        """Return the fitted mean of one frame, in ADU."""
+        decay = np.exp(np.minimum(-np.nan_to_num(self.rate) * self.times[t], _LARGEST_EXPONENT))
         photons = self.light[t] * self.brightness * decay + self.background.value
         return np.asarray(self.gain.value * photons + self._offset)
 
     def _noise(self, mean: Floats) -> Floats:
+        """Return the standard deviation of a frame with this mean, in ADU."""
         read = self.read_noise.value if self.noise_map is None else self.noise_map
         variance = self.detector.pixel_gain * np.maximum(mean - self._offset, 0) + np.square(read)
-        return np.asarray(np.sqrt(np.maximum(variance, (1e-3 * self.gain.value) ** 2)))
+        return np.asarray(np.sqrt(np.maximum(variance, (_LEAST_NOISE * self.gain.value) ** 2)))
 
     def _series(self, frame: Callable[[int], Floats], lazy: bool) -> Array:
-        frames, shape = len(self.light), self.brightness.shape
+        """Return the series whose frames this function computes, shaped like the stack."""
+        frames = len(self.light)
+        shape = self.brightness.shape
         if lazy:
             import dask.array as da
 
@@ -535,7 +589,7 @@ class Calibration:
             return da.moveaxis(series, 0, self.time_axis)
         require_memory(4.0 * math.prod(self.shape), "The whole series", "Pass lazy=True.")
         result = np.empty(self.shape, np.float32)
-        with np.errstate(over="ignore"):  # a wild sample's residual may well be infinite
+        with np.errstate(over="ignore"):  # an outlier's residual may well be infinite
             for t in range(frames):
                 np.moveaxis(result, self.time_axis, 0)[t] = frame(t)
         return result

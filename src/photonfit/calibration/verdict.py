@@ -7,16 +7,21 @@ from typing import Literal
 import numpy as np
 
 from photonfit.calibration.result import Calibration, LeftOut
+from photonfit.calibration.table import in_digits
 from photonfit.estimate import Z95, Finding
 
 _ENOUGH_TO_DENOISE = 0.15
 """A gain that is off by this share costs the denoiser about a tenth of a dB."""
 _ENOUGH_TO_CORRECT = 0.1
-"""The share by which the last corrected frame may be off."""
+"""The share by which the last corrected frame may be off. It is a round choice."""
 _ENOUGH_TO_QUOTE = 0.2
 """Photon numbers that are less exact than this are only a rough guide."""
 _OFFSET_MATTERS = 1.5
 """Dark frames are advised where the offset widens the photon numbers' interval so many times."""
+_MUCH_CLIPPED = 0.01
+"""With a larger share of the pixels clipped, the user should change the settings."""
+_TYPICAL_SAMPLE = 100_000
+"""About so many pixels are ample to find a typical brightness, and quick to sort."""
 _DOUBTS = {
     "given-mismatch": "The recording contradicts the values that were given.",
     "correlated-noise": "The data seems not to be raw.",
@@ -24,7 +29,6 @@ _DOUBTS = {
 }
 """The findings under which no use is called fine."""
 _CALL_FOR_ACTION = (*_DOUBTS, "not-converged", "flat-field", "clipped-dark", "light-change")
-_MUCH_CLIPPED = 0.01
 
 
 @dataclass(frozen=True)
@@ -41,68 +45,117 @@ class Verdict:
         codes = {finding.code for finding in fit.findings}
         doubts = [text for code, text in _DOUBTS.items() if code in codes]
         if fit.gain.status == "undetermined":
-            raw = "correlated-noise" not in codes
-            cure = "Dark frames may help." if raw else "Use the file as the microscope wrote it."
-            lead = "This recording cannot tell the gain: no photon numbers, and no denoising."
-            return cls("error", " ".join([lead, "Bleach correction works.", *doubts, cure]), raw)
+            return _without_gain(doubts, is_raw="correlated-noise" not in codes)
         if not fit.converged:
-            return cls("error", "The fit did not converge. Do not quote these numbers.")
-        gain = Z95 * fit.gain.reach / fit.gain.value
-        photons = math.hypot(gain, Z95 * fit.offset.reach / _typical_signal(fit))
-        left = 1 - fit.bleached.value
-        uses = {
-            "denoising": gain <= _ENOUGH_TO_DENOISE,
-            "bleach correction": not math.isfinite(fit.bleached.error)
-            or Z95 * fit.bleached.error <= _ENOUGH_TO_CORRECT * left,
-        }
-        wants_dark = photons > _OFFSET_MATTERS * gain and fit.offset.status == "undetermined"
-        sentences = [_gain(fit, gain, codes), *(doubts or _uses(uses))]
-        sentences += _photons(fit, photons, wants_dark, codes)
+            return cls(tone="error", text="The fit did not converge. Do not quote these numbers.")
+
+        # Each of these errors is a share of its value, and reaches to the end of a 95% interval.
+        gain_error = Z95 * fit.gain.reach / fit.gain.value
+        offset_error = Z95 * fit.offset.reach / _typical_signal(fit)
+        photon_error = math.hypot(gain_error, offset_error)
+        offset_matters = photon_error > _OFFSET_MATTERS * gain_error
+        wants_dark_frames = offset_matters and fit.offset.status == "undetermined"
+        uses = _uses(fit, gain_error)
+
+        sentences = [_on_gain(fit, gain_error)]
+        sentences += doubts or _on_uses(uses)
+        sentences += _on_photons(fit, photon_error, wants_dark_frames)
+        if fit.has_excess_noise:
+            sentences.append(_on_excess_noise(fit, photon_error))
         if "motion" in codes:
             sentences.append("The specimen moves or changes, so the maps are averages.")
-        good = all(uses.values()) and photons <= _ENOUGH_TO_QUOTE and not doubts
-        return cls("good" if good else "warning", " ".join(sentences), wants_dark)
+        is_good = all(uses.values()) and photon_error <= _ENOUGH_TO_QUOTE and not doubts
+        return cls(
+            tone="good" if is_good else "warning",
+            text=" ".join(sentences),
+            wants_dark_frames=wants_dark_frames,
+        )
 
 
 def pressing(fit: Calibration) -> list[Finding]:
-    """The findings that ask something of the user. The fit has allowed for the others."""
-    clipped = ("clipped",) * bool(np.mean(fit.left_out == LeftOut.CLIPPED) > _MUCH_CLIPPED)
-    return [found for found in fit.findings if found.code in (*_CALL_FOR_ACTION, *clipped)]
+    """Return the findings that ask something of the user. The fit has allowed for the others."""
+    codes = set(_CALL_FOR_ACTION)
+    if np.mean(fit.left_out == LeftOut.CLIPPED) > _MUCH_CLIPPED:
+        codes.add("clipped")
+    return [finding for finding in fit.findings if finding.code in codes]
 
 
-def _gain(fit: Calibration, share: float, codes: set[str]) -> str:
-    if "photon-counting" in codes:
+def _without_gain(doubts: list[str], is_raw: bool) -> Verdict:
+    sentences = [
+        "This recording cannot tell the gain: no photon numbers, and no denoising.",
+        "Bleach correction works.",
+        *doubts,
+        "Dark frames may help." if is_raw else "Use the file as the microscope wrote it.",
+    ]
+    return Verdict(tone="error", text=" ".join(sentences), wants_dark_frames=is_raw)
+
+
+def _uses(fit: Calibration, gain_error: float) -> dict[str, bool]:
+    """Return whether the result is fine for each use that can be judged."""
+    uses = {"denoising": gain_error <= _ENOUGH_TO_DENOISE}
+    if math.isfinite(fit.bleached.error):
+        light_left = 1 - fit.bleached.value
+        uses["bleach correction"] = Z95 * fit.bleached.error <= _ENOUGH_TO_CORRECT * light_left
+    return uses
+
+
+def _on_gain(fit: Calibration, error: float) -> str:
+    if fit.counts_photons:
         return "The detector counts photons."
-    return "Gain as given." if fit.gain.status == "given" else f"Gain known to {_within(share)}."
+    if fit.gain.status == "given":
+        return "Gain as given."
+    return f"Gain known to {_within(error)}."
 
 
-def _uses(uses: dict[str, bool]) -> list[str]:
-    groups = {
-        lead: [use for use, fine in uses.items() if fine == wanted]
-        for lead, wanted in (("Fine", True), ("Only rough", False))
-    }
-    return [f"{lead} for {' and '.join(found)}." for lead, found in groups.items() if found]
-
-
-def _photons(fit: Calibration, share: float, wants_dark: bool, codes: set[str]) -> list[str]:
-    if not share:
-        return ["Photon numbers are exact."] * ("photon-counting" in codes)
-    text = f"Photon numbers {_within(share)}" if share < 1 else "Photon numbers are unknown"
-    sentences = [text + ("; dark frames would narrow that." if wants_dark else ".")]
-    if "excess-noise" in codes:
-        sentences.append(f"Multiply them by F² = {fit.excess_noise.value:.1f} for true photons.")
+def _on_uses(uses: dict[str, bool]) -> list[str]:
+    sentences = []
+    if fine := [use for use, is_fine in uses.items() if is_fine]:
+        sentences.append(f"Fine for {' and '.join(fine)}.")
+    if rough := [use for use, is_fine in uses.items() if not is_fine]:
+        sentences.append(f"Only rough for {' and '.join(rough)}.")
     return sentences
 
 
+def _on_photons(fit: Calibration, error: float, wants_dark_frames: bool) -> list[str]:
+    if error == 0:
+        return ["Photon numbers are exact."] if fit.counts_photons else []
+    text = f"Photon numbers {_within(error)}" if error < 1 else "Photon numbers are unknown"
+    if wants_dark_frames:
+        text += "; dark frames would narrow that"
+    return [f"{text}."]
+
+
+def _on_excess_noise(fit: Calibration, photon_error: float) -> str:
+    """State F² with its interval, and how exact the true photon numbers are with it."""
+    excess = fit.excess_noise
+    value, low, high = in_digits(excess)
+    if math.isinf(excess.interval[1]):
+        size = f"is at least {excess.interval[0]:.2f}"
+    elif excess.status == "undetermined":
+        size = f"is {low} to {high}"
+    else:
+        size = f"= {value} ({low} to {high})"
+    text = f"Excess noise F² {size}: true photons are F² times as many"
+    error = math.hypot(photon_error, Z95 * excess.reach / excess.value)
+    if error < 1 and excess.status != "undetermined":
+        text += f", {_within(error)}"
+    return f"{text}."
+
+
 def _typical_signal(fit: Calibration) -> float:
-    """In ADU above the offset: that of the pixel which a typical photon comes from."""
-    sample = fit.brightness.flat[:: fit.brightness.size // 100_000 | 1]
+    """Return the signal of the pixel that a typical photon comes from, in ADU above the offset."""
+    stride = fit.brightness.size // _TYPICAL_SAMPLE | 1  # odd, so that it does not keep to columns
+    sample = fit.brightness.flat[::stride]
     light = np.sort(np.maximum(sample[np.isfinite(sample)], 0))
-    middle = light[np.searchsorted(light.cumsum(), light.sum() / 2)] if light.size else 0.0
-    return max(fit.gain.value * (float(middle) + fit.background.value), 1e-30)
+    photons = fit.background.value
+    if light.size:
+        photons += float(light[np.searchsorted(light.cumsum(), light.sum() / 2)])
+    return max(fit.gain.value * photons, 1e-30)
 
 
 def _within(share: float) -> str:
-    """Rounded up, so that it never claims more than the interval."""
+    """Return a share as a percentage, rounded up so that it never claims more than the interval."""
     tenths = math.ceil(1000 * share)
-    return f"±{tenths / 10:g}%" if tenths < 10 else f"±{math.ceil(100 * share)}%"
+    if tenths < 10:
+        return f"±{tenths / 10:g}%"
+    return f"±{math.ceil(100 * share)}%"

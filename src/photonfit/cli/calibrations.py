@@ -14,6 +14,7 @@ from photonfit.cli import console, options
 from photonfit.cli.batch import Batch
 from photonfit.cli.channels import DetectorOptions, Picked
 from photonfit.cli.stacks import Reader
+from photonfit.estimate import Estimate
 from photonfit.io.writers.table import add_row, read_rows
 
 SUMMARY = "summary.csv"
@@ -47,16 +48,22 @@ class Calibrations:
 
     def _file(self, file: Path) -> None:
         image = self.batch.opened(self.reader.recording(self.batch.source(file)))
-        picked = Picked.of(console.noted(image) if self.batch.as_json else image, self.channels)
+        if self.batch.as_json:  # otherwise the reader's notes are printed with each result
+            image = console.noted(image)
+        picked = Picked.of(image, self.channels)
         for part in picked.parts():
-            place = f", {part.label}" * bool(part.place)
+            place = f", {part.label}" if part.place else ""
             with self.batch.surviving(f"{file}{place}"):
                 self._fit(file, picked, part, place)
 
     def _fit(self, file: Path, picked: Picked, part: Part, place: str) -> None:
-        index = {axis: picked.numbers[i] if axis == "C" else i for axis, i in part.place.items()}
+        """Fit, print and write one channel at one position."""
+        index = dict(part.place)
+        if "C" in index:  # counted in the file, not among the channels that were picked
+            index["C"] = picked.numbers[index["C"]]
         stem = options.stem(file) + "".join(f"_{axis.lower()}{i}" for axis, i in index.items())
-        output, name = self.batch.output, f"{picked.image.name}{place}"
+        output = self.batch.output
+        name = f"{picked.image.name}{place}"
         paths = [] if output is None else self.batch.claim(Path(output), stem, _ENDINGS)
         given: dict[str, Any] = dict.fromkeys(["gain", "offset", "read_noise"])
         given |= self.held.typed(picked, part) | self.reader.companions(picked, part)
@@ -79,7 +86,8 @@ class Calibrations:
         self.batch.done(f"{file}{place}", _cells(fit), as_json)
 
     def _write(self, fit: Calibration, paths: list[Path]) -> None:
-        (saved, maps, report, detector), overwrite = paths, self.batch.overwrite
+        saved, maps, report, detector = paths
+        overwrite = self.batch.overwrite
         io.save(fit, saved, overwrite=overwrite)
         io.export_maps(fit, maps, overwrite=overwrite)
         io.write_report(fit, report, overwrite=overwrite)
@@ -90,37 +98,33 @@ class Calibrations:
 
 
 def _cells(fit: Calibration) -> dict[str, str]:
+    """Return the fit's line in the table that is printed after a batch."""
     rows = {row.key: row for row in summary.rows(fit)}
+    bleached = "undetermined"
+    if summary.bleaching_is_known(fit):
+        bleached = f"{fit.bleached.value:.0%}"
     return {
         "gain (ADU/photon)": rows["gain"].value,
         "95% interval": rows["gain"].interval,
         "offset (ADU)": rows["offset"].value,
         "read noise (ADU)": rows["read_noise"].value,
-        "bleached": f"{fit.bleached.value:.0%}"
-        if fit.bleached.status == "measured"
-        else "undetermined",
+        "bleached": bleached,
     }
 
 
 def _row(fit: Calibration) -> dict[str, object]:
-    """The numbers of the summary. An undetermined value is left blank, so that none averages it."""
+    """Return the fit's row of the summary."""
     row: dict[str, object] = {}
     for key, unit in _UNITS.items():
         estimate = getattr(fit, key)
-        known = estimate.status != "undetermined"
-        row[f"{key}_{unit}"] = estimate.value if known else None
-        row[f"{key}_low"], row[f"{key}_high"] = estimate.interval
-        bounded = known and fit.bounds_apply and estimate.crb >= 0
-        row[f"{key}_bound_sd"] = math.sqrt(estimate.crb) if bounded else None
+        row |= _columns(estimate, f"{key}_{unit}", key)
+        has_bound = fit.bounds_apply and estimate.crb >= 0
+        row[f"{key}_bound_sd"] = math.sqrt(estimate.crb) if has_bound else None
         row[f"{key}_status"] = estimate.status
     seconds = fit.frame_interval or math.nan
-    for key, estimate, scale in (
-        ("bleached", fit.bleached, 1.0),
-        ("half_life_frames", fit.field_half_life, 1.0),
-        ("half_life_s", fit.field_half_life, seconds),
-    ):
-        row[key] = scale * estimate.value if estimate.status != "undetermined" else None
-        row[f"{key}_low"], row[f"{key}_high"] = (scale * end for end in estimate.interval)
+    row |= _columns(fit.bleached, "bleached", "bleached")
+    row |= _columns(fit.field_half_life, "half_life_frames", "half_life_frames")
+    row |= _columns(fit.field_half_life, "half_life_s", "half_life_s", scale=seconds)
     return row | {
         "model_holds": fit.model_holds,
         "converged": fit.converged,
@@ -129,3 +133,10 @@ def _row(fit: Calibration) -> dict[str, object]:
         "frames_used": int(fit.frames_used.sum()),
         "frame_interval_s": fit.frame_interval,
     }
+
+
+def _columns(estimate: Estimate, heading: str, key: str, scale: float = 1.0) -> dict[str, object]:
+    """Return a value and its interval. An undetermined value is blank, so that none averages it."""
+    low, high = estimate.interval
+    value = None if estimate.status == "undetermined" else scale * estimate.value
+    return {heading: value, f"{key}_low": scale * low, f"{key}_high": scale * high}

@@ -16,7 +16,8 @@ class SeriesChooser:
     """The time axis, the frame interval, and what is done with each further axis."""
 
     def __init__(self, viewer: Viewer, image: LayerChoice) -> None:
-        self._viewer, self._image = viewer, image
+        self._viewer = viewer
+        self._image = image
         self._source: Source | None = None
         self.time_axis = LiveChoice(
             self._entries,
@@ -48,7 +49,8 @@ class SeriesChooser:
 
     def refresh(self) -> None:
         """Read the chosen layer again. Choices stay unless its axes or its interval changed."""
-        before, self._source = self._source, self._image.peek()
+        before = self._source
+        self._source = self._image.peek()
         if before is None or self._source is None or _signature(before) != _signature(self._source):
             self.time_axis.reset_choices(keep=False)
             self._offer_axes()
@@ -58,22 +60,26 @@ class SeriesChooser:
         """The choices in a line, so that a guess does not go unseen in a folded section."""
         if (source := self._source) is None or (time := self.time_axis.value) is None:
             return "Axes"
-        said = [f"time is axis {time}" + " (guessed)" * ("T" not in source.axes)]
-        said += [f"{self.interval.value} s"] * bool(self.interval.value)
+        said = [f"time is axis {time}"]
+        if "T" not in source.axes:
+            said[0] += " (guessed)"
+        if self.interval.value:
+            said.append(f"{self.interval.value} s")
         said += [self.only[a].text.lower() for a in self._further() if self.only[a].value]
         return f"Axes: {', '.join(said)}"
 
     def read(self, layers: Sequence[Layer]) -> list[tuple[Channel, dict[int, int]]]:
-        """Each channel with its time axis named T, and the axes to hold at one index for it."""
+        """Return each channel with its time axis named T, and the axes to hold at one index."""
         self.refresh()
-        source, time = self._image.source(), self.time_axis.value
+        source = self._image.source()
+        time = self.time_axis.value
         if source.data.ndim < 3 and "T" not in source.axes:
             raise InputError(
                 f"The layer {source.name} is a single image of shape {source.data.shape}. "
                 "Calibration needs a time series: many frames of the same field."
             )
-        names, ticked = list(with_time(source, time).axes), self._further()
-        ticked = [axis for axis in ticked if self.only[axis].value]
+        names = list(with_time(source, time).axes)
+        ticked = [axis for axis in self._further() if self.only[axis].value]
         if (channels := self._may_be_channels()) in ticked:
             names[channels] = "C"
             ticked.remove(channels)
@@ -82,7 +88,7 @@ class SeriesChooser:
         return [(x, held | x.fixed) for x in channels_of(sources) if x.lies_at(held)]
 
     def _may_be_channels(self) -> int | None:
-        """The shortest further axis that has no name, if no other is that of the channels."""
+        """Return the shortest further axis without a name, unless another holds the channels."""
         if (source := self._source) is None or "C" in source.axes:
             return None
         unnamed = [axis for axis in self._further() if source.axes[axis] is None]
@@ -92,34 +98,41 @@ class SeriesChooser:
         if (source := self._source) is None:
             return []
         guessed = None if "T" in source.axes else self._guess()
-        return [
-            (source.describe(axis) + " (guessed)" * (axis == guessed), axis)
-            for axis in range(source.data.ndim)
-        ]
+        entries = []
+        for axis in range(source.data.ndim):
+            text = source.describe(axis)
+            if axis == guessed:
+                text += " (guessed)"
+            entries.append((text, axis))
+        return entries
 
     def _guess(self) -> int | None:
-        """The axis named T; else the longest that has a slider, best one without a name."""
+        """Return the axis named T, or else the longest with a slider, unnamed ones first."""
         if (source := self._source) is None:
             return None
-        shape, dims = source.data.shape, self._viewer.dims
+        shape = source.data.shape
+        dims = self._viewer.dims
         shown = [axis - (dims.ndim - len(shape)) for axis in dims.order[-2:]]
 
         def rank(axis: int) -> tuple[int, ...]:
-            name, long = source.axes[axis], shape[axis] > 1
+            name = source.axes[axis]
+            long = shape[axis] > 1
             return (long and name == "T", long, axis not in shown, name is None, shape[axis])
 
         return max(range(len(shape)), key=rank)
 
     def _further(self) -> list[int]:
-        """The axes that are neither time nor the image plane."""
+        """Return the axes that are neither time nor the image plane."""
         if (source := self._source) is None or (time := self.time_axis.value) is None:
             return []
-        names, shape = with_time(source, time).axes, source.data.shape
+        names = with_time(source, time).axes
+        shape = source.data.shape
         further = [axis for axis, name in enumerate(names) if name not in ("T", "Y", "X")]
         return [axis for axis in further if shape[axis] > 1 and axis < MOST_AXES]
 
     def _offer_axes(self) -> None:
-        source, further = self._source, self._further()
+        source = self._source
+        further = self._further()
         for axis, box in enumerate(self.only):
             set_visible(box, axis in further)
             if source is not None and axis in further:
@@ -134,7 +147,7 @@ class SeriesChooser:
 
 
 def with_time(source: Source, time: int) -> Source:
-    """The source with this axis named T, and the last two others taken as the image plane."""
+    """Return the source with this axis named T, and the last two others as the image plane."""
     names = [None if name == "T" else name for name in source.axes]
     names[time] = "T"
     shape = source.data.shape

@@ -16,13 +16,14 @@ _HEIGHT = 180
 
 
 class CalibrationPlots(QTabWidget):
-    """A pixel's trace, the frame means, variance against mean, residuals and convergence."""
+    """A pixel's trace, the frame means, the variance, a histogram, residuals and convergence."""
 
     def __init__(self, viewer: Viewer) -> None:
         super().__init__()
         self.pixel = Plot(viewer, "Frame", "Counts (ADU)", height=_HEIGHT)
         self.frames = Plot(viewer, "Frame", "Mean (ADU)", height=_HEIGHT)
         self.variance = Plot(viewer, "Mean (ADU)", "Variance (ADU²)", height=_HEIGHT)
+        self.histogram = Plot(viewer, "Counts (ADU)", "Samples", log_y=True, height=_HEIGHT)
         self.residuals = Plot(viewer, "Residual (sd)", "Density (1/sd)", height=_HEIGHT)
         self.convergence = Plot(viewer, "Iteration", "", height=_HEIGHT, legend=False)
         self.captions: dict[Plot, Note] = {}
@@ -41,6 +42,12 @@ class CalibrationPlots(QTabWidget):
                 "straight line.",
             ),
             (
+                self.histogram,
+                "Dim",
+                "The histogram of the dimmest samples, and what the fitted detector predicts. Its "
+                "shape tells the offset and the read noise.",
+            ),
+            (
                 self.residuals,
                 "Residuals",
                 "Counts less the fit. At a few photons a frame, skew and bumps are normal.",
@@ -57,13 +64,19 @@ class CalibrationPlots(QTabWidget):
         curves = fit.curves
         _draw_series(self.frames, fit, curves.frame_mean, curves.frame_fit)
 
-        used, levels = curves.level_used, np.sort(curves.level)
+        used = curves.level_used
+        levels = np.sort(curves.level)
         line = fit.detector.pixel_gain * (levels - fit.offset.value) + fit.read_variance.value
         self.variance.draw("measured", curves.level[used], curves.variance[used], "dots")
         if fit.gain.status == "undetermined":
             line = line * np.nan
         self.variance.draw("detector", levels, line, colour=FIT)
         self.variance.draw("not used", curves.level[~used], curves.variance[~used], "dots", MUTED)
+
+        counts, measured, predicted = curves.drawn_histogram()
+        self.histogram.draw("measured", counts, measured, "dots")
+        self.histogram.draw("detector", counts, predicted, colour=FIT)
+        self.setTabVisible(list(self.captions).index(self.histogram), len(counts) > 0)
 
         normal = np.exp(-0.5 * curves.residual**2) / np.sqrt(2 * np.pi)
         self.residuals.draw("measured", curves.residual, curves.residual_density, "dots")
@@ -74,7 +87,8 @@ class CalibrationPlots(QTabWidget):
         """Draw one pixel's fit, with its counts if the recording is at hand."""
         model = fit.trace(pixel)
         _draw_series(self.pixel, fit, model * np.nan if counts is None else counts, model)
-        seconds, unit = (fit.frame_interval, "s") if fit.frame_interval else (1.0, "frame")
+        seconds = fit.frame_interval or 1.0
+        unit = "s" if fit.frame_interval else "frame"
         parts = [
             f"{name} {rounded(value, error)} ± {rounded(error, error)} {unit}"
             for name, value, error, unit in [
@@ -95,7 +109,8 @@ class CalibrationPlots(QTabWidget):
         self.convergence.label(
             "Iteration", "To optimum (sd)" if logarithmic else "Gain (ADU/photon)"
         )
-        steps, values = np.arange(len(gains)), distance if logarithmic else gains
+        steps = np.arange(len(gains))
+        values = distance if logarithmic else gains
         self.convergence.draw("line", steps, values)
         self.convergence.draw("dots", steps, values, "dots")
         outcome = "Converged" if fit.converged else "Not converged"

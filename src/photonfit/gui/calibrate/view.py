@@ -39,7 +39,8 @@ _VIEWS = {
     "Rate": "How fast each pixel bleaches.",
     SIDE_BY_SIDE: "All four, side by side.",
 }
-_SAMPLE, _BRIGHT_PERCENTILE = 10_000, 95
+_SAMPLE = 10_000
+_BRIGHT_PERCENTILE = 95
 """Round choices: of about so many pixels, the one of this rank is bright but no outlier."""
 
 
@@ -51,11 +52,17 @@ class CalibrationView(QWidget):
         self.fit: Calibration | None = None
         self.fits: list[Calibration] = []
         """Those of the recording's other channels and positions too."""
-        viewer = self._viewer = tool.viewer
-        self._tool, self._folder, self._recorded = tool, Path(), False
-        self.summary, self.plots = CalibrationSummary(ask_dark_frames), CalibrationPlots(viewer)
-        self.channels, self.views = ChannelTabs(viewer), Views(viewer, _VIEWS, self._layers)
-        files, menu = Row(""), QMenu(self)
+        viewer = tool.viewer
+        self._viewer = viewer
+        self._tool = tool
+        self._folder = Path()
+        self._recorded = False
+        self.summary = CalibrationSummary(ask_dark_frames)
+        self.plots = CalibrationPlots(viewer)
+        self.channels = ChannelTabs(viewer)
+        self.views = Views(viewer, _VIEWS, self._layers)
+        files = Row("")
+        menu = QMenu(self)
         self.buttons = files.buttons
         files.add(
             "Copy", "Copy the table and the findings, for a spreadsheet or a notebook.", self._copy
@@ -81,13 +88,14 @@ class CalibrationView(QWidget):
 
     def clear(self) -> None:
         """Show no calibration."""
-        self.fit, self.fits = None, []
+        self.fit = None
+        self.fits = []
         self.channels.fill([])
         self.hide()
         self._footer.hide()
 
     def recorded(self) -> list[LayerFit]:
-        """Those of `fits` whose recording is in the viewer."""
+        """Return those of `fits` whose recording is in the viewer."""
         found = (LayerFit.find(self._viewer, fit) for fit in self.fits)
         return [fitted for fitted in found if fitted is not None and fitted.recorded]
 
@@ -103,7 +111,9 @@ class CalibrationView(QWidget):
         fits = fits_of(self._viewer, fitted.source.layer) if fitted and recorded else [fit]
         if (fit, fits, recorded) == (self.fit, self.fits, self._recorded):
             return
-        self.fit, self.fits, self._recorded = fit, fits, recorded
+        self.fit = fit
+        self.fits = fits
+        self._recorded = recorded
         each = self.recorded()
         self.fits = [x.fit for x in each] or fits
         places = [(_tab_name(x), x.source, x.fixed) for x in each]
@@ -146,7 +156,7 @@ class CalibrationView(QWidget):
         self._tool.start(lambda: writing(path, work))
 
     def _later_steps(self) -> list[str]:
-        """The sentences of the recording's most processed layer."""
+        """Return the sentences of the recording's most processed layer."""
         own = [recording_of(layer) for layer in self._layers("Mean")]
         chains = [
             x.metadata["steps"]
@@ -165,7 +175,7 @@ class CalibrationView(QWidget):
             return movie and channel_layers(self._viewer, movie[0])
         roles = [name.lower() for name in _VIEWS if view in (name, SIDE_BY_SIDE)]
         maps = [x for x in layers_of(self._viewer, self.fit) if role_of(x) in roles]
-        return movie * (view == SIDE_BY_SIDE) + maps
+        return movie + maps if view == SIDE_BY_SIDE else maps
 
     def _channel_picked(self, number: int) -> None:
         """Show a channel's fit, and its maps unless the user has turned to other layers."""
@@ -195,7 +205,7 @@ def _counts(fitted: LayerFit, pixel: tuple[int, ...]) -> Floats:
 
 
 def _bright_pixel(fit: Calibration) -> tuple[int, ...]:
-    """A typical bright pixel that was used, to show until the user clicks one."""
+    """Return a typical bright pixel that was used, to show until the user clicks one."""
     used = np.flatnonzero((fit.left_out == 0) & np.isfinite(fit.brightness))
     used = used[:: len(used) // _SAMPLE + 1]
     rank = len(used) * _BRIGHT_PERCENTILE // 100

@@ -30,7 +30,10 @@ from photonfit.gui.layers.history import is_result, raw_of
 from photonfit.gui.layers.masks import mask_reader
 from photonfit.gui.layers.source import Source, Viewer
 
-_AXES, _KNOWN, _METHOD, _LAYERS = "Axes", "Known values and dark frames", "Method", "More layers"
+_AXES = "Axes"
+_KNOWN = "Known values and dark frames"
+_METHOD = "Method"
+_LAYERS = "More layers"
 _NOT_RAW = "Its noise is no longer the detector's. Calibrate the recording that it was made from."
 _LIVE = [("gain", "α", "ADU/photon"), ("offset", "c", "ADU"), ("read_variance", "σ²", "ADU²")]
 _FitAndLayers = tuple[LayerFit, list[dict[str, Any]]]
@@ -50,8 +53,8 @@ _CHOICES: list[tuple[str, str, dict[str, Any], str]] = [
             "Noise alone": "variance",
             "Moments only": "moments",
         },
-        "Automatic measures the detector from its noise, refines that by EM with Newton steps and "
-        "a bias correction, and keeps the EM where the two agree. Checks says what ran.",
+        "Automatic initialises the detector from its noise, and refines that by EM wherever there "
+        "is a gain. Checks says what ran.",
     ),
     (
         "decay",
@@ -173,7 +176,10 @@ class CalibrateWidget(ToolWidget):
         return Task(work, show, recording, _live_values)
 
     def _plan(self, channel: Channel, fixed: dict[int, int]) -> Callable[[Job], _FitAndLayers]:
-        source, mask, extras = channel.source, self.mask_layer.value, self._extras()
+        """Read the inputs now, and return the work that fits one channel off the GUI thread."""
+        source = channel.source
+        mask = self.mask_layer.value
+        extras = self._extras()
         time = source.axes.index("T")
         read_mask = mask_reader(mask, source, [time, *fixed]) if mask is not None else None
         options: dict[str, Any] = {
@@ -192,7 +198,8 @@ class CalibrateWidget(ToolWidget):
             if source.axes[axis] != "C"
         ]
         named: dict[str, Any] = {"name": ", ".join([source.name, *others])}
-        named |= {"channel": channel.name} if source.length("C") > 1 else {}
+        if source.length("C") > 1:
+            named["channel"] = channel.name
         label = ", ".join(filter(None, [channel.part.label, *(x for x in others if x[0] != "P")]))
 
         def work(job: Job) -> _FitAndLayers:
@@ -249,9 +256,11 @@ class CalibrateWidget(ToolWidget):
     def _dark(self, channel: Channel, fixed: Mapping[int, int]) -> Any:
         if self.dark.value is None:
             return None
-        source, split = channel.source, channel_layers(self.viewer, self.dark.value)
+        source = channel.source
+        split = channel_layers(self.viewer, self.dark.value)
         dark = Source.of(split[channel.number] if len(split) == channel.count else self.dark.value)
-        shape, axis = source.data.shape, dark.axis("C")
+        shape = source.data.shape
+        axis = dark.axis("C")
         if dark.layer is source.layer:
             raise InputError("The dark frames are the recording itself. Choose another layer.")
         if axis is not None and dark.length("C") == channel.count > source.length("C"):
@@ -268,7 +277,9 @@ class CalibrateWidget(ToolWidget):
 
     def _update_layers(self) -> None:
         """Add and remove the optional layers, without a new fit."""
-        found, extras, shown = self.view.recorded(), self._extras(), self.fit
+        found = self.view.recorded()
+        extras = self._extras()
+        shown = self.fit
         before = set(self.viewer.layers)
 
         def show(described: list[_FitAndLayers]) -> Showing:
@@ -288,7 +299,8 @@ class CalibrateWidget(ToolWidget):
     def _retitle(self) -> None:
         """Name the given values in the folds' titles, so that they do not hold on unseen."""
         given = [key.replace("_", " ") for key, field in self.known.items() if field.value.strip()]
-        given += ["dark frames"] * (self.dark.value is not None)
+        if self.dark.value is not None:
+            given.append("dark frames")
         self.folds[_KNOWN].retitle(f"Given: {', '.join(given)}" if given else _KNOWN)
         self.folds[_AXES].retitle(self.series.title)
 
@@ -296,7 +308,8 @@ class CalibrateWidget(ToolWidget):
         """Show a calibration of the chosen recording, or one that has no recording."""
         if self.state == "running":
             return
-        layer, viewer = self.image.value, self.viewer
+        layer = self.image.value
+        viewer = self.viewer
         own = [] if layer is None else fits_of(viewer, layer)
         alone = [
             x.metadata["calibration"]

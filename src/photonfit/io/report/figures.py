@@ -14,7 +14,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-_MAX_POINTS, _MAX_SIDE = 2000, 768
+_MAX_POINTS = 2000
+_MAX_SIDE = 768
 """More points or pixels than a page shows would only make the file large."""
 _STYLES: dict[str, dict[str, Any]] = {
     "data": {"color": "#0b62c4", "marker": "o", "markersize": 2.5, "linestyle": ""},
@@ -33,12 +34,13 @@ class Trace:
     style: Literal["data", "unused", "model"]
 
 
-def plot(traces: Sequence[Trace], x_label: str, y_label: str) -> str | None:
-    """A plot with axes and a legend; None if there is nothing to draw."""
+def plot(traces: Sequence[Trace], x_label: str, y_label: str, log_y: bool = False) -> str | None:
+    """Return the address of a plot with axes and a legend, or None if there is nothing to draw."""
     figure = Figure((4.6, 3.0), dpi=200, layout="constrained")
     axes = figure.add_subplot()
     for trace in traces:
-        if (keep := np.flatnonzero(np.isfinite(trace.x) & np.isfinite(trace.y))).size:
+        keep = np.flatnonzero(np.isfinite(trace.x) & np.isfinite(trace.y))
+        if keep.size:
             keep = keep[:: math.ceil(keep.size / _MAX_POINTS)]
             axes.plot(trace.x[keep], trace.y[keep], label=trace.label, **_STYLES[trace.style])
     if not axes.lines:
@@ -47,16 +49,19 @@ def plot(traces: Sequence[Trace], x_label: str, y_label: str) -> str | None:
     for text in (axes.set_xlabel(x_label), axes.set_ylabel(y_label), *legend.get_texts()):
         text.set(parse_math=False, usetex=False, fontsize=9)
     axes.ticklabel_format(useOffset=False)  # a reader who misses the offset takes a wrong value
+    if log_y:
+        axes.set_yscale("log")
     axes.tick_params(labelsize=9)
     axes.grid(alpha=0.3)
     axes.spines[["top", "right"]].set_visible(False)
     FigureCanvasAgg(figure)
-    figure.savefig(png := io.BytesIO(), format="png", dpi="figure", metadata={"Software": None})
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi="figure", metadata={"Software": None})
     return _address(png.getvalue())
 
 
 def heat_map(values: NDArray[Any], low: float, high: float) -> str:
-    """A 2D map, transparent where it has no value.
+    """Return the address of a 2D map, which is transparent where it has no value.
 
     Its lightness rises evenly, so it reads in grey print and with colour blindness.
     """
@@ -65,7 +70,7 @@ def heat_map(values: NDArray[Any], low: float, high: float) -> str:
 
 
 def picture(colours: NDArray[Any]) -> str:
-    """An RGB or RGBA array, pixel for pixel unless it is large."""
+    """Return the address of an RGB or RGBA array, pixel for pixel unless it is large."""
     return _address(bytes(png_encode(np.ascontiguousarray(_thinned(colours), np.uint8), level=1)))
 
 

@@ -41,13 +41,13 @@ class _Figure:
     caption: str
     unit: str = ""
     ends: Sequence[str] = ()
-    """Of the colour bar."""
+    """The values at the two ends of the colour bar."""
     key: Sequence[tuple[Sequence[int], str]] = ()
     """Each colour with its meaning."""
 
 
 def page(fit: Calibration, steps: Sequence[str] = ()) -> str:
-    """The whole document. The sentences `steps` end the paragraph on methods."""
+    """Return the whole document. The sentences `steps` end the paragraph on methods."""
     return _template().render(
         fit=fit,
         summary=summary,
@@ -75,17 +75,22 @@ def _template() -> Template:
 
 
 def _maps(fit: Calibration) -> list[_Figure]:
+    """Return the maps that have values. A volume shows its middle plane."""
     shape = (1, *image_shape(fit.brightness.shape))[-3:]
-    middle = shape[0] // 2
-    where = f" Plane {middle + 1} of {shape[0]}." if shape[0] > 1 else ""
-    if size := image_scale(fit).get("X"):
-        where += f" {size * shape[2]:.4g} µm wide."
-    per, unit = (fit.frame_interval, "1/s") if fit.frame_interval else (1.0, "1/frame")
+    planes, _, columns = shape
+    middle = planes // 2
+    first_caption = "Brightness before bleaching."
+    if planes > 1:
+        first_caption += f" Plane {middle + 1} of {planes}."
+    if pixel_size := image_scale(fit).get("X"):
+        first_caption += f" {pixel_size * columns:.4g} µm wide."
+    interval = fit.frame_interval or 1.0
+    rate_unit = "1/s" if fit.frame_interval else "1/frame"
     maps = [
-        (fit.brightness, 1.0, "photons/frame", f"Brightness before bleaching.{where}"),
-        (fit.rate, per, unit, "Bleaching rate. Grey: no value."),
+        (fit.brightness, 1.0, "photons/frame", first_caption),
+        (fit.rate, interval, rate_unit, "Bleaching rate. Grey: no value."),
         (fit.brightness_error, 1.0, "photons/frame", "Error of the brightness (1 sd)."),
-        (fit.rate_error, per, unit, "Error of the rate (1 sd)."),
+        (fit.rate_error, interval, rate_unit, "Error of the rate (1 sd)."),
         (fit.offset_map, 1.0, "ADU", "Offset of each pixel."),
         (fit.noise_map, 1.0, "ADU", "Read noise of each pixel."),
     ]
@@ -95,54 +100,104 @@ def _maps(fit: Calibration) -> list[_Figure]:
         if values is not None and np.nan_to_num(values).any()
     ]
     if fit.left_out.any():
-        shares = np.bincount(fit.left_out.ravel()) / fit.left_out.size
-        key = [
-            (colour.tolist(), f"{reason.name.lower()} {100 * share:.3g}%")
-            for reason, colour, share in zip(LeftOut, _LEFT_OUT_COLOURS, shares, strict=False)
-            if share
-        ]
-        image = picture(_LEFT_OUT_COLOURS.take(fit.left_out.reshape(shape)[middle], 0, mode="clip"))
-        caption = "Which pixels gave the detector values:"
-        figures.insert(2, _Figure(image, "Pixels left out", caption, key=key))
+        figures.insert(2, _left_out(fit, fit.left_out.reshape(shape)[middle]))
     return figures
 
 
 def _map(values: NDArray[Any], unit: str, caption: str) -> _Figure:
     low, high = display_range(values)
-    ends = [f"{float(f'{end:.3g}'):g}" for end in (low, high)]
-    return _Figure(heat_map(values, low, high), f"Map in {unit}", caption, unit, ends)
+    return _Figure(
+        image=heat_map(values, low, high),
+        name=f"Map in {unit}",
+        caption=caption,
+        unit=unit,
+        ends=[f"{float(f'{end:.3g}'):g}" for end in (low, high)],
+    )
+
+
+def _left_out(fit: Calibration, plane: NDArray[np.uint8]) -> _Figure:
+    """Show why the pixels of one plane were left out, with the shares of the whole field."""
+    shares = np.bincount(fit.left_out.ravel()) / fit.left_out.size
+    key = [
+        (colour.tolist(), f"{reason.name.lower()} {100 * share:.3g}%")
+        for reason, colour, share in zip(LeftOut, _LEFT_OUT_COLOURS, shares, strict=False)
+        if share
+    ]
+    return _Figure(
+        image=picture(_LEFT_OUT_COLOURS.take(plane, 0, mode="clip")),
+        name="Pixels left out",
+        caption="Which pixels gave the detector values:",
+        key=key,
+    )
 
 
 def _plots(fit: Calibration) -> list[_Figure]:
-    curves, used = fit.curves, fit.curves.level_used
-    ends = np.sort(curves.level[np.isfinite(curves.level)])
-    line = fit.detector.pixel_gain * (ends - fit.offset.value) + fit.read_variance.value
-    variance = [
+    """Return the plots that have something to show."""
+    plots = (_variance, _histogram, _frames, _residuals, _history)
+    return [figure for draw in plots if (figure := draw(fit))]
+
+
+def _plot(
+    traces: Sequence[Trace], x: str, y: str, caption: str, log_y: bool = False
+) -> _Figure | None:
+    image = plot(traces, x, y, log_y)
+    if image is None:
+        return None
+    return _Figure(image=image, name=f"{y} against {x}", caption=caption)
+
+
+def _variance(fit: Calibration) -> _Figure | None:
+    curves = fit.curves
+    used = curves.level_used
+    levels = np.sort(curves.level[np.isfinite(curves.level)])
+    line = fit.detector.pixel_gain * (levels - fit.offset.value) + fit.read_variance.value
+    traces = [
         Trace("measured", curves.level[used], curves.variance[used], "data"),
         Trace("not used", curves.level[~used], curves.variance[~used], "unused"),
-        Trace("detector", ends, line, "model"),
+        Trace("detector", levels, line, "model"),
     ]
-    frame, used = np.arange(len(curves.frame_mean)), fit.frames_used
-    decay = [
+    return _plot(
+        traces, "Mean (ADU)", "Variance (ADU²)", "A linear detector gives a straight line."
+    )
+
+
+def _histogram(fit: Calibration) -> _Figure | None:
+    counts, measured, predicted = fit.curves.drawn_histogram()
+    traces = [
+        Trace("measured", counts, measured, "data"),
+        Trace("detector", counts, predicted, "model"),
+    ]
+    caption = "The dimmest samples, whose shape tells the offset and the read noise."
+    return _plot(traces, "Counts (ADU)", "Samples", caption, log_y=True)
+
+
+def _frames(fit: Calibration) -> _Figure | None:
+    curves = fit.curves
+    used = fit.frames_used
+    frame = np.arange(len(curves.frame_mean))
+    traces = [
         Trace("measured", frame[used], curves.frame_mean[used], "data"),
         Trace("not used", frame[~used], curves.frame_mean[~used], "unused"),
         Trace("fitted", frame[used], curves.frame_fit[used], "model"),
     ]
+    caption = "Steps and scatter are changes of the light."
+    return _plot(traces, "Frame, from 0", "Mean (ADU)", caption)
+
+
+def _residuals(fit: Calibration) -> _Figure | None:
+    curves = fit.curves
     normal = np.exp(-0.5 * curves.residual**2) / np.sqrt(2 * np.pi)
-    residuals = [
+    traces = [
         Trace("measured", curves.residual, curves.residual_density, "data"),
         Trace("normal", curves.residual, normal, "model"),
     ]
-    gains, *_ = curves.history.reshape(-1, 5).T
-    history = [Trace("gain", np.arange(len(gains)), gains, "data")] if len(gains) > 1 else []
-    figures = [
-        (variance, "Mean (ADU)", "Variance (ADU²)", "A linear detector gives a straight line."),
-        (decay, "Frame, from 0", "Mean (ADU)", "Steps and scatter are changes of the light."),
-        (residuals, "Residual (sd)", "Density", "At a few photons a frame, some skew is normal."),
-        (history, "Iteration", "Gain (ADU/photon)", "The gain as the fit went on."),
-    ]
-    return [
-        _Figure(image, f"{y} against {x}", caption)
-        for traces, x, y, caption in figures
-        if (image := plot(traces, x, y))
-    ]
+    caption = "At a few photons a frame, some skew is normal."
+    return _plot(traces, "Residual (sd)", "Density", caption)
+
+
+def _history(fit: Calibration) -> _Figure | None:
+    gains = fit.curves.history.reshape(-1, 5)[:, 0]
+    if len(gains) < 2:
+        return None
+    traces = [Trace("gain", np.arange(len(gains)), gains, "data")]
+    return _plot(traces, "Iteration", "Gain (ADU/photon)", "The gain as the fit went on.")
