@@ -36,6 +36,9 @@ contributions:
     - id: napari-photonfit.sample_camera
       title: Camera series
       python_name: photonfit.gui.samples:camera
+    - id: napari-photonfit.sample_photomultiplier
+      title: Photomultiplier series
+      python_name: photonfit.gui.samples:photomultiplier
     - id: napari-photonfit.sample_blurred
       title: Blurred volume
       python_name: photonfit.gui.samples:blurred
@@ -72,5 +75,6 @@ contributions:
   sample_data:
     - {key: confocal, command: napari-photonfit.sample_confocal, display_name: "Confocal series, 2D+t (simulated)"}
     - {key: camera, command: napari-photonfit.sample_camera, display_name: "Camera series, 3D+t (simulated)"}
+    - {key: photomultiplier, command: napari-photonfit.sample_photomultiplier, display_name: "Photomultiplier series, 2D+t (simulated)"}
     - {key: blurred, command: napari-photonfit.sample_blurred, display_name: "Blurred volume (simulated)"}
     - {key: lifetimes, command: napari-photonfit.sample_lifetimes, display_name: "Lifetime image (simulated)"}

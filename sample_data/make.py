@@ -1,16 +1,17 @@
 """Simulate the sample recordings: python sample_data/make.py"""
 
 import json
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import tifffile
 from scipy.ndimage import gaussian_filter
+from scipy.signal import lfilter
 from scipy.spatial import KDTree
 
 import photonfit as pf
-from photonfit.io.detectors import UNITS
 
 
 def stem(rng, size=160):
@@ -68,6 +69,29 @@ def cell(rng, shape=(8, 80, 80)):
     return combine(parts, blur=(0.4, 0.7, 0.7), peak=150.0)
 
 
+def neurons(rng, size=128):
+    """Three cultured neurons with their dendrites, on a background that is all but dark."""
+    y, x = np.indices((size, size))
+    bodies = np.zeros((size, size))
+    dendrites = np.zeros((size, size))
+    for row, column, radius in [(36, 38, 10), (58, 96, 8), (98, 52, 9)]:
+        angle = np.arctan2(y - row, x - column)
+        outline = radius * (1 + 0.15 * np.cos(3 * angle + rng.uniform(0, 2 * np.pi)))
+        bodies += np.exp(-((np.hypot(y - row, x - column) / outline) ** 4))
+        for start in np.linspace(0, 2 * np.pi, 6, endpoint=False):
+            heading = start + rng.normal(0, 0.3) + np.cumsum(rng.normal(0, 0.09, 110))
+            path = np.cumsum(0.5 * np.stack([np.sin(heading), np.cos(heading)]), axis=1)
+            rows, columns = np.rint(path + np.array([[row], [column]])).astype(int)
+            inside = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) < size)
+            thickness = np.linspace(1.0, 0.3, len(heading))
+            np.add.at(dendrites, (rows[inside], columns[inside]), thickness[inside])
+    parts = [(10.0 * bodies, 0.012), (7.0 * dendrites * (1 - np.minimum(bodies, 1)), 0.028)]
+    brightness, rate = combine(parts, blur=1.3, peak=12.0)
+    stray_light = 0.05  # photons a frame, which do not bleach
+    total = brightness + stray_light
+    return total, np.nan_to_num(rate) * brightness / total
+
+
 def combine(parts, blur, peak):
     """Brightness and rate of dyes that overlap. Each pixel gets one rate, as the model asks."""
     blurred = [(gaussian_filter(dye, blur), rate) for dye, rate in parts]
@@ -77,28 +101,112 @@ def combine(parts, blur, peak):
     return np.where(lit, brightness * peak / brightness.max(), 0.0), rate
 
 
-# A confocal's read noise reaches below zero from so low an offset, hence the signed type.
+@dataclass(frozen=True)
+class Sample:
+    """How one recording is made."""
+
+    scene: Callable
+    frames: int
+    detector: pf.Detector
+    dtype: type
+    interval: float
+    """Seconds."""
+    pixel_size: dict
+    """µm, by axis."""
+    excess_noise: float = 1.0
+    """F². The detector's gain includes it."""
+
+
+LAG = 0.25
+"""The share of its signal that the photomultiplier's amplifier still holds one pixel later."""
+
+# Each sample's seed is its place here, so new ones go last.
 SAMPLES = {
-    "confocal": (stem, 96, pf.Detector(168, 114, 64), np.int16, 0.5, {"Y": 2.5, "X": 2.5}),
-    "camera": (cell, 40, pf.Detector(2.2, 100, 3), np.uint16, 2.0, {"Z": 1, "Y": 0.4, "X": 0.4}),
+    "confocal": Sample(
+        scene=stem,
+        frames=96,
+        detector=pf.Detector(168, 114, 64),
+        dtype=np.int16,  # the read noise reaches below zero from so low an offset
+        interval=0.5,
+        pixel_size={"Y": 2.5, "X": 2.5},
+    ),
+    "camera": Sample(
+        scene=cell,
+        frames=40,
+        detector=pf.Detector(2.2, 100, 3),
+        dtype=np.uint16,
+        interval=2.0,
+        pixel_size={"Z": 1, "Y": 0.4, "X": 0.4},
+    ),
+    "photomultiplier": Sample(
+        scene=neurons,
+        frames=72,
+        detector=pf.Detector(60, 150, 5, line_correlation=tuple(LAG**k for k in range(1, 6))),
+        dtype=np.uint16,
+        interval=1.0,
+        pixel_size={"Y": 0.5, "X": 0.5},
+        excess_noise=1.3,
+    ),
 }
+
+
+def amplified(signal):
+    """Return a signal as a slow amplifier passes it on: with a tail along X, and the same sum."""
+    return lfilter([1 - LAG], [1, -LAG], signal, axis=-1)
+
+
+def scan(brightness, rate, frames, detector, excess_noise, rng):
+    """Return the counts of a photomultiplier, and the brightness and rate that they show.
+
+    Brightness is in photons of the effective gain, of which F² times as many arrive.
+    """
+    time = np.arange(1, frames + 1).reshape(-1, 1, 1)
+    photons = rng.poisson(excess_noise * brightness * np.exp(-rate * time))
+    # One pulse has a relative variance of F² − 1, and a sum of gamma pulses is gamma again.
+    spread = excess_noise - 1
+    pulses = rng.gamma(photons / spread, spread * detector.gain / excess_noise)
+    counts = amplified(pulses) + rng.normal(detector.offset, detector.read_noise, pulses.shape)
+    return counts, amplified(brightness), amplified(brightness * rate) / amplified(brightness)
+
+
+def record(sample, rng):
+    """Return a sample's whole-numbered counts, and its true brightness and rate."""
+    brightness, rate = sample.scene(rng)
+    # Rounding to whole codes adds a variance of 1/12, which counts as read noise.
+    read_noise = (sample.detector.read_variance - 1 / 12) ** 0.5
+    analogue = replace(sample.detector, read_noise=read_noise)
+    if sample.excess_noise == 1:
+        counts = pf.simulate(brightness, rate, sample.frames, analogue, rng=rng)
+    else:
+        counts, brightness, rate = scan(
+            brightness, rate, sample.frames, analogue, sample.excess_noise, rng
+        )
+    return np.rint(counts).astype(sample.dtype), brightness, rate
+
+
+def true_values(sample):
+    """Return a sample's entry in truth.json."""
+    detector = sample.detector
+    values = {"gain": detector.gain, "offset": detector.offset, "read_noise": detector.read_noise}
+    if sample.excess_noise != 1:
+        values["excess_noise"] = sample.excess_noise
+        values["line_correlation"] = detector.line_correlation
+    return values
 
 
 def write(folder):
     """Write every recording, its true maps and the true detector values."""
     for seed, (name, sample) in enumerate(SAMPLES.items()):
-        scene, frames, detector, dtype, interval, pixel_size = sample
-        rng = np.random.default_rng(seed)
-        brightness, rate = scene(rng)
-        # Rounding to whole codes adds a variance of 1/12, which counts as read noise.
-        analogue = replace(detector, read_noise=(detector.read_variance - 1 / 12) ** 0.5)
-        stack = np.rint(pf.simulate(brightness, rate, frames, analogue, rng=rng)).astype(dtype)
-        axes = "".join(pixel_size)
-        sizes = {f"PhysicalSize{axis}": size for axis, size in pixel_size.items()}
+        stack, brightness, rate = record(sample, np.random.default_rng(seed))
+        description = f"Simulated with {sample.detector}"
+        if sample.excess_noise != 1:
+            description += f" and an excess noise factor of {sample.excess_noise}"
+        axes = "".join(sample.pixel_size)
+        sizes = {f"PhysicalSize{axis}": size for axis, size in sample.pixel_size.items()}
         recording = {
             "axes": f"T{axes}",
-            "TimeIncrement": interval,
-            "Description": f"Simulated with {detector}",
+            "TimeIncrement": sample.interval,
+            "Description": description,
         }
         maps = {"axes": f"C{axes}", "Channel": {"Name": ["brightness", "rate"]}}
         for suffix, data, metadata in [
@@ -113,7 +221,7 @@ def write(folder):
                 compressionargs={"level": 9},
                 metadata={**metadata, **sizes, "UUID": f"00000000-0000-4000-8000-{seed:012d}"},
             )
-    truth = {name: {key: getattr(s[2], key) for key in UNITS} for name, s in SAMPLES.items()}
+    truth = {name: true_values(sample) for name, sample in SAMPLES.items()}
     (folder / "truth.json").write_text(json.dumps(truth, indent=2) + "\n")
 
 

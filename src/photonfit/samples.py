@@ -8,7 +8,7 @@ from photonfit.detector import Detector
 from photonfit.errors import InputError
 from photonfit.inputs import one_of
 
-NAMES = ("confocal", "camera")
+NAMES = ("confocal", "camera", "photomultiplier")
 
 
 def path(name: str) -> Path:
@@ -17,7 +17,8 @@ def path(name: str) -> Path:
     Parameters
     ----------
     name
-        "confocal" (2D+t) or "camera" (3D+t).
+        "confocal" (2D+t), "camera" (3D+t) or "photomultiplier" (2D+t, with excess noise and a
+        slow amplifier).
 
     Returns
     -------
@@ -38,20 +39,27 @@ def truth(name: str) -> Detector:
     Parameters
     ----------
     name
-        "confocal" or "camera".
+        "confocal", "camera" or "photomultiplier".
 
     Returns
     -------
     Detector
-        The true values. The read noise includes the rounding.
+        The true values. The read noise includes the rounding. The gain is the effective one,
+        which for the photomultiplier includes an excess noise factor F² of 1.3.
 
     Examples
     --------
     >>> truth("camera").gain
     2.2
     """
-    values = json.loads(_file("truth.json").read_text(encoding="utf-8"))
-    return Detector(**values[one_of(name, "sample", NAMES)])
+    stored = json.loads(_file("truth.json").read_text(encoding="utf-8"))
+    values = stored[one_of(name, "sample", NAMES)]
+    return Detector(
+        gain=values["gain"],
+        offset=values["offset"],
+        read_noise=values["read_noise"],
+        line_correlation=tuple(values.get("line_correlation", ())),
+    )
 
 
 def _file(name: str) -> Path:

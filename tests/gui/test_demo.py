@@ -44,6 +44,14 @@ def test_the_demo_finds_the_truth_and_its_result_reopens_with_the_panel(qtbot, v
     assert list(viewer.window.dock_widgets) == ["Calibrate (photonfit)"]
 
 
+def test_the_photomultiplier_sample_shows_its_excess_noise(qtbot, viewer):
+    widget = demo.start(viewer, "photomultiplier")
+    finish(qtbot, widget)
+    assert "Excess noise F² = 1." in widget.view.summary.verdict.text()
+    assert [row[-1] for row in widget.view.summary.table.cells[:3]] == ["True", "60", "150"]
+    assert widget.scroller.horizontalScrollBar().maximum() == 0
+
+
 def test_panels_share_their_side_by_tabs_and_keep_its_height(qtbot, viewer):
     names = ("Calibrate", "Denoise", "Deconvolve")
     docks = []

@@ -20,6 +20,11 @@ def camera() -> list[LayerData]:
     return _series("camera")
 
 
+def photomultiplier() -> list[LayerData]:
+    """A simulated 2D+t series from a photomultiplier with excess noise and a slow amplifier."""
+    return _series("photomultiplier")
+
+
 def blurred() -> list[LayerData]:
     """A simulated confocal volume with its PSF, and under "detector" the true detector."""
     from photonfit.deconvolution import psf_from_optics, simulated

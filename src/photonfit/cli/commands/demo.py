@@ -15,7 +15,9 @@ _PROBE_SECONDS = 60
 
 
 def command(
-    sample: Annotated[str, Argument(help="confocal (2D+t) or camera (3D+t).")] = "confocal",
+    sample: Annotated[
+        str, Argument(help="confocal (2D+t), camera (3D+t) or photomultiplier (2D+t).")
+    ] = "confocal",
     viewer: Annotated[bool, Option(help="Open napari, or only print the result.")] = True,
 ) -> None:
     """Calibrate a simulated recording, in napari if there is a screen."""
