@@ -1,6 +1,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -37,6 +38,15 @@ def test_imports_run_one_way():
             elif top in VIEWER and package != "gui":
                 wrong.add((name.as_posix(), top))
     assert wrong == EXCEPTIONS
+
+
+def test_the_modules_that_read_a_recording_import_each_other_in_no_circle():
+    package = ["photonfit", "calibration", "data"]
+    graph = {
+        path.stem: {parts[3] for parts in imported(path) if parts[:3] == package}
+        for path in (ROOT / "calibration" / "data").glob("*.py")
+    }
+    TopologicalSorter(graph).prepare()
 
 
 def test_the_library_loads_neither_qt_nor_napari():

@@ -188,3 +188,22 @@ def test_a_cluster_gives_the_result_of_memory_even_if_a_worker_dies(stack, tmp_p
 
         assert_same(pf.calibrate(lazy, progress=kill), expected)
         assert not victims
+
+
+@pytest.mark.parametrize("first", [0, 5])
+def test_a_recording_that_is_all_pilot_is_copied_once(first, monkeypatch):
+    drawn = []
+
+    def keeping(*arguments):
+        drawn.append(sample.draw(*arguments))
+        return drawn[-1]
+
+    monkeypatch.setattr("photonfit.calibration.pipeline.draw", keeping)
+    counts = pf.simulate(np.linspace(5, 150, 300), 0.03, 40, pf.Detector(2, 100, 3), rng=0)
+    pf.calibrate(counts, frames=slice(first, None))
+    _, pilot, all_pixels, bins = drawn[0]
+    assert bins is None
+    assert np.shares_memory(pilot.series, all_pixels.series)
+    assert not np.shares_memory(pilot.series, counts)
+    np.testing.assert_array_equal(pilot.series, counts)
+    np.testing.assert_array_equal(all_pixels.series, counts[first:])

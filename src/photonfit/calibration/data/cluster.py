@@ -4,6 +4,7 @@ Tasks hold no state, so the scheduler can repeat any of them after a worker is l
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 
 from photonfit.blocks import Box, Job, gather
 from photonfit.calibration.data.bins import BINS
-from photonfit.calibration.data.recording import PIECE_BYTES, chunk_groups
+from photonfit.calibration.data.pieces import chunk_groups
 from photonfit.inputs import Array
 
 
@@ -23,26 +24,28 @@ def read_on(
     data: Array,
     is_needed: Callable[[Box], bool],
     take: Callable[[Box, NDArray[Any]], Any],
+    piece_bytes: int,
     job: Job,
 ) -> Iterator[Any]:
-    """What the workers `take` from each piece of a stack."""
+    """Yield what the workers `take` from each piece of a stack."""
     # A piece that spans less than a bin would send back more sums than the bin has in the end.
-    if data.chunksize[0] < (depth := -(-len(data) // BINS)):
-        data = data.rechunk((2 * depth, *["auto"] * (data.ndim - 1)), block_size_limit=PIECE_BYTES)
-    boxes = itertools.product(*(chunk_groups(chunks, 0) for chunks in data.chunks))
-    shared = delayed(take)
-    futures = client.compute(
-        [
-            delayed(partial(_run, box))(chunk, shared)
-            for box, chunk in zip(boxes, data.to_delayed().ravel(), strict=True)
-            if is_needed(box)
-        ]
-    )
+    frames_per_bin = math.ceil(len(data) / BINS)
+    if data.chunksize[0] < frames_per_bin:
+        chunks = (2 * frames_per_bin, *["auto"] * (data.ndim - 1))
+        data = data.rechunk(chunks, block_size_limit=piece_bytes)
+    boxes = itertools.product(*(chunk_groups(sizes, 0) for sizes in data.chunks))
+    shared_take = delayed(take)  # sent once, not with every task
+    tasks = [
+        delayed(partial(_run, box))(chunk, shared_take)
+        for box, chunk in zip(boxes, data.to_delayed().ravel(), strict=True)
+        if is_needed(box)
+    ]
+    futures = client.compute(tasks)
     count = len(futures)
     try:
         while futures:  # a few at a time, so that the parts are never all here at once
-            done = 1 - len(futures) / count
             batch = futures[: 1 + count // BINS]
+            done = 1 - len(futures) / count
             yield from gather(client, batch, job.part(job.stage, done, done + len(batch) / count))
             for future in batch:
                 future.release()

@@ -12,9 +12,10 @@ BLOCK_SAMPLES = 2**19
 
 
 def as_rows(block: NDArray[Any]) -> Floats:
-    """A (frames, pixels) block as one float row for each pixel, with NaN for unusable samples."""
+    """Return a (frames, pixels) block as a new float row for each pixel, NaN where unusable."""
     # The first copy gathers the block from frames that lie far apart in memory.
     rows = np.ascontiguousarray(block).T.astype(np.float64, order="C")
-    if block.dtype.kind == "f" or block.dtype.itemsize > 4:
+    may_be_unusable = block.dtype.kind == "f" or block.dtype.itemsize > 4
+    if may_be_unusable:
         rows[~(np.abs(rows) <= LARGEST_VALUE)] = np.nan
     return rows

@@ -1,15 +1,16 @@
-"""What is kept of a recording when it is read: the same however it is stored."""
+"""What is kept of a recording when it is read. It is the same however the recording is stored."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from photonfit.blocks import Job, within
+from photonfit.blocks import Box, Job, within
 from photonfit.calibration.data.bins import Bins, SpecialValues
-from photonfit.calibration.data.recording import Boxes, Series, collect
+from photonfit.calibration.data.collectors import Boxes, Collector, Series
+from photonfit.calibration.data.recording import collect
 from photonfit.calibration.data.request import Request, span
 from photonfit.calibration.data.rows import as_rows
 from photonfit.inputs import Bools, Floats, Indices, finite
@@ -17,21 +18,27 @@ from photonfit.noise.digitiser import Digitiser
 from photonfit.noise.sample import CANDIDATES, Patch, as_patches, plan_boxes
 
 PILOT_SIZE = 3 * 2**18
-"""In samples. The pilot is fitted again and again."""
+"""The samples of the pilot, which is small because it is fitted again and again."""
 SAMPLE_SIZE = 2**23
 """The samples that give the detector values of a recording that has over twice as many. They tell
 the gain to 0.07%, which is far finer than real detectors follow the model."""
 THOROUGH = 8
 """A user who asks for the likelihood gets this many times as much."""
 FEWEST_PIXELS = 256
+"""A pilot has so many pixels however long the series is, so that it covers a range of levels."""
 _SPARSE = 0.2
 """If a smaller share of the field stands out, half of a sample is taken from there."""
 _STANDS_OUT = 4.0
-"""Standard errors by which a pixel's mean must exceed the typical one."""
-_GLIMPSE_FRAMES, _GLIMPSE_PIXELS = 4, 2**20
+"""A pixel stands out if its mean exceeds the typical one by so many standard errors."""
+_PREVIEW_FRAMES = 4
+_PREVIEW_PIXELS = 2**20
 """The most that is read ahead of a large recording, to find its specimen."""
+_LEVEL_FRAMES = 8
+_PIXELS_FOR_NOISE = 500
+_PIXELS_FOR_LEVEL = 2000
+"""So few frames and pixels are enough to tell the specimen from the background."""
 _RUN = 16
-"""Neighbours are drawn together, so that no pixel is chosen for its own noise."""
+"""So many neighbours are drawn together, so that no pixel is chosen for its own noise."""
 _SPARE = 1.5
 """A pilot may be so many times its size, if that spares a pass over the other pixels."""
 
@@ -41,56 +48,66 @@ class Sample:
     """Pixels with their series."""
 
     indices: Indices
-    """Flat, in ascending order."""
+    """Their flat indices, in ascending order."""
     frames: slice
     series: NDArray[Any]
-    """(frames, pixels), as stored."""
+    """(frames, pixels), as stored. Two samples may share it, so it must not be changed."""
     own_offset: Floats
     own_variance: Floats
 
     def during(self, frames: slice) -> NDArray[Any]:
-        """The series over some of its frames."""
+        """Return the series over some of its frames."""
         return self.series[within((frames,), (self.frames,))]
 
 
-def draw(request: Request, job: Job) -> tuple[list[Patch], Sample, Sample, Bins | None]:
-    """Read a recording for patches of its noise, a pilot with every frame, and the sample that
-    gives the detector values. If that is not all pixels, the bins of all come with it."""
-    data, mask, frames = request.data, request.mask, span(request.frames)
-    inside = np.flatnonzero(mask)
-    wanted = len(inside) if request.plain_em else max(PILOT_SIZE // len(data), FEWEST_PIXELS)
-    candidates = inside
-    if len(inside) > CANDIDATES * wanted:
-        candidates = np.sort(np.random.default_rng(0).choice(inside, CANDIDATES * wanted, False))
-    boxes = [
-        (slice(frames.start + times.start, frames.start + times.stop), *place)
-        for times, *place in plan_boxes(frames.stop - frames.start, mask)
-    ]
-    sampled, bins = _plan_sample(request, inside, job)
-    first, noisy = Series(data, slice(0, len(data)), candidates), Boxes(data, boxes)
-    second = Series(data, frames, sampled)
-    collect(data, mask, [first, noisy, second, *filter(None, [bins])], job)
+class Drawn(NamedTuple):
+    """All that a calibration keeps of a recording."""
 
-    series = first.values
-    if len(candidates) > _SPARE * wanted:
-        chosen = _with_specimen(series[frames], wanted)
-        candidates, series = candidates[chosen], series.take(chosen, axis=1)
-    patches = [
-        replace(patch, counts=patch.counts[request.frames[patch.start :][: len(patch.counts)]])
-        if not request.frames[frames].all()
-        else patch
-        for patch in as_patches(boxes, noisy.values, mask, request.known.own_offset)
-    ]
-    return (
-        [patch for patch in patches if len(patch.counts)],
-        Sample(candidates, first.frames, series, *request.known.departures(candidates)),
-        Sample(sampled, frames, second.values, *request.known.departures(sampled)),
-        bins,
+    patches: list[Patch]
+    """Blocks of neighbouring pixels, which show the noise."""
+    pilot: Sample
+    """A few pixels with every frame, even those that are not used."""
+    sample: Sample
+    """The pixels that give the detector values."""
+    bins: Bins | None
+    """The sums of successive frames for all pixels, or None if the sample has all pixels."""
+
+
+def draw(request: Request, job: Job) -> Drawn:
+    """Read a recording once, and return the parts of it that the calibration works on."""
+    data = request.data
+    frames = span(request.frames)
+    inside = np.flatnonzero(request.mask)
+    pilot_size = max(PILOT_SIZE // len(data), FEWEST_PIXELS)
+    if request.plain_em:
+        pilot_size = len(inside)
+    candidates = _at_most(inside, CANDIDATES * pilot_size)
+    boxes = _plan_patches(frames, request.mask)
+    sampled, bins = _plan_sample(request, inside, job)
+
+    of_candidates = Series(data, slice(0, len(data)), candidates)
+    of_boxes = Boxes(data, boxes)
+    collectors: list[Collector] = [of_candidates, of_boxes]
+    if np.array_equal(sampled, candidates):  # a small recording, of which one copy serves both
+        series = of_candidates.values[frames]
+    else:
+        of_sampled = Series(data, frames, sampled)
+        collectors.append(of_sampled)
+        series = of_sampled.values
+    if bins is not None:
+        collectors.append(bins)
+    collect(data, request.mask, collectors, job)
+
+    return Drawn(
+        patches=_patches(request, boxes, of_boxes.values),
+        pilot=_pilot(request, candidates, of_candidates.values, pilot_size),
+        sample=_sample(request, sampled, frames, series),
+        bins=bins,
     )
 
 
 def corrected(bins: Bins, used: Bools, digitiser: Digitiser, request: Request, job: Job) -> Bins:
-    """The same bins, or new ones if the sample has shown frames or values that do not count."""
+    """Return the same bins, or read new ones if some frames or values turned out not to count."""
     special = SpecialValues.of(digitiser)
     if special == bins.special and np.array_equal(used, bins.used):
         return bins
@@ -100,33 +117,98 @@ def corrected(bins: Bins, used: Bools, digitiser: Digitiser, request: Request, j
     return bins
 
 
+def _at_most(rows: Indices, count: int) -> Indices:
+    """Return all rows, or a seeded random choice of `count` of them in their order."""
+    if len(rows) <= count:
+        return rows
+    chosen = np.random.default_rng(0).choice(len(rows), count, replace=False)
+    return rows[np.sort(chosen)]
+
+
+def _sample(request: Request, indices: Indices, frames: slice, series: NDArray[Any]) -> Sample:
+    own_offset, own_variance = request.known.departures(indices)
+    return Sample(
+        indices=indices,
+        frames=frames,
+        series=series,
+        own_offset=own_offset,
+        own_variance=own_variance,
+    )
+
+
+def _pilot(request: Request, candidates: Indices, series: NDArray[Any], size: int) -> Sample:
+    """Return about `size` of the candidates, whose `series` have every frame."""
+    if len(candidates) > _SPARE * size:
+        chosen = _with_specimen(series[span(request.frames)], size)
+        candidates = candidates[chosen]
+        series = series.take(chosen, axis=1)
+    return _sample(request, candidates, slice(0, len(series)), series)
+
+
+def _plan_patches(frames: slice, mask: Bools) -> list[Box]:
+    """Return the boxes of the patches, with their frames counted from the stack's first."""
+    return [
+        (slice(frames.start + times.start, frames.start + times.stop), *place)
+        for times, *place in plan_boxes(frames.stop - frames.start, mask)
+    ]
+
+
+def _patches(request: Request, boxes: list[Box], values: list[NDArray[Any]]) -> list[Patch]:
+    """Return the patches in these boxes, without the frames that may not be used."""
+    has_gaps = not request.frames[span(request.frames)].all()
+    patches = []
+    for patch in as_patches(boxes, values, request.mask, request.known.own_offset):
+        if has_gaps:
+            used = request.frames[patch.start : patch.start + len(patch.counts)]
+            patch = replace(patch, counts=patch.counts[used])
+        if len(patch.counts):
+            patches.append(patch)
+    return patches
+
+
 def _plan_sample(request: Request, inside: Indices, job: Job) -> tuple[Indices, Bins | None]:
-    """The pixels of the sample, from those `inside` the mask, and empty bins if some remain."""
+    """Return the sample's pixels among those `inside` the mask, and empty bins if others remain."""
     frames = span(request.frames)
-    length = frames.stop - frames.start
-    size = SAMPLE_SIZE * (THOROUGH if request.estimator == "likelihood" else 1)
-    wanted = max(size // length, 2 * FEWEST_PIXELS)
+    samples = SAMPLE_SIZE
+    if request.estimator == "likelihood":
+        samples *= THOROUGH
+    wanted = max(samples // (frames.stop - frames.start), 2 * FEWEST_PIXELS)
     if request.plain_em or len(inside) <= 2 * wanted:
         return inside, None
+
     run = min(wanted // (2 * FEWEST_PIXELS), _RUN)
     runs = inside[: len(inside) // run * run].reshape(-1, run)
-    if runs.size > (most := max(_GLIMPSE_PIXELS, 2 * wanted)):
-        runs = runs[np.sort(np.random.default_rng(0).choice(len(runs), most // run, False))]
-    few = request.data[frames.start : frames.stop : math.ceil(length / _GLIMPSE_FRAMES)]
-    glimpse = Series(few, slice(0, len(few)), runs.ravel())
-    collect(few, request.mask, [glimpse], job.part(job.stage, 0.0, 0.0))
-    levels = finite(glimpse.values).reshape(len(few), -1, run) @ np.full(run, 1 / run)
-    known = levels[np.isfinite(levels)]
-    level = float(np.median(known).round()) if known.size else 0.0
-    bins = Bins(request.frames, request.mask, level, SpecialValues())
-    return runs[_with_specimen(levels, wanted // run)].ravel(), bins
+    runs = _at_most(runs, max(_PREVIEW_PIXELS, 2 * wanted) // run)
+    levels = _preview(request, runs, job)
+    sampled = runs[_with_specimen(levels, wanted // run)].ravel()
+
+    present = levels[np.isfinite(levels)]
+    typical_level = float(np.median(present).round()) if present.size else 0.0
+    return sampled, Bins(request.frames, request.mask, typical_level, SpecialValues())
+
+
+def _preview(request: Request, runs: Indices, job: Job) -> Floats:
+    """Read a few frames ahead, and return the (frames, runs) mean of each run of pixels."""
+    frames = span(request.frames)
+    stride = math.ceil((frames.stop - frames.start) / _PREVIEW_FRAMES)
+    few = request.data[frames.start : frames.stop : stride]
+    series = Series(few, slice(0, len(few)), runs.ravel())
+    collect(few, request.mask, [series], job.part(job.stage, 0.0, 0.0))
+    run = runs.shape[1]
+    return np.asarray(finite(series.values).reshape(len(few), -1, run) @ np.full(run, 1 / run))
 
 
 def _with_specimen(series: NDArray[Any], wanted: int) -> Indices:
-    """An even share of the pixels, but not mostly background if the specimen is sparse."""
-    glimpse = np.nan_to_num(as_rows(series[:: max(len(series) // 8, 1)]), copy=False)
-    level, order = glimpse.mean(axis=1), np.random.default_rng(0).permutation(series.shape[1])
-    noise = np.median(np.std(glimpse[order[:500]], axis=1)) / math.sqrt(glimpse.shape[1])
-    bright = (level > np.median(level[order[:2000]]) + _STANDS_OUT * noise)[order]
-    first = order[bright][: wanted // 2] if bright.mean() < _SPARSE else order[:0]
-    return np.union1d(first, order[: wanted - len(first)])
+    """Choose columns at random, but not mostly from the background if the specimen is sparse."""
+    stride = max(len(series) // _LEVEL_FRAMES, 1)
+    rows = np.nan_to_num(as_rows(series[::stride]), copy=False)
+    level = rows.mean(axis=1)
+    order = np.random.default_rng(0).permutation(len(rows))
+    typical_noise = np.median(np.std(rows[order[:_PIXELS_FOR_NOISE]], axis=1))
+    level_error = typical_noise / math.sqrt(rows.shape[1])
+    typical_level = np.median(level[order[:_PIXELS_FOR_LEVEL]])
+    stands_out = level[order] > typical_level + _STANDS_OUT * level_error
+    specimen = order[:0]
+    if stands_out.mean() < _SPARSE:
+        specimen = order[stands_out][: wanted // 2]
+    return np.union1d(specimen, order[: wanted - len(specimen)])

@@ -11,17 +11,43 @@ from photonfit.calibration.decay.timeline import Timeline, fill_decay, fill_samp
 from photonfit.inputs import Bools, Floats
 from photonfit.noise.transfer import LEAST_VARIANCE
 
-SAMPLES, SQUARES, EXPECTED, KURTOSIS, LAG, SPIKE = range(6)
-"""The number of samples; the sum of squared standardised residuals, and what it should be; the sum
-of their excess kurtoses; the sum of products of successive ones; and the frame of the worst one
-that noise cannot explain, or −1."""
-BEND_SCORE, BEND_INFORMATION = slice(6, 8), slice(8, 11)
-"""The weighted least squares equations for the plateau and for γ in exp(η + slope·τ + γ·τ²), with
-the pixel's own two values eliminated and the bias that they cause removed. They are summed only
-where there are columns for them."""
-CHECKS, COLUMNS = 6, 11
-_WILD = 42.0
-"""No smaller squared residual can be a spike."""
+# The columns of a pixel's summary. Residuals are standardised.
+SAMPLES = 0
+"""The number of samples."""
+SQUARES = 1
+"""The sum of the squared residuals."""
+EXPECTED = 2
+"""What the model expects of that sum."""
+KURTOSIS = 3
+"""The sum of the residuals' excess kurtoses under the model."""
+LAG = 4
+"""The sum of the products of successive residuals."""
+SPIKE = 5
+"""The frame of the worst residual that noise cannot explain, or −1."""
+CHECKS = 6
+"""The number of columns so far. Those that follow are summed only if there is room for them."""
+
+# The weighted least squares equations for the plateau and the bend γ in exp(η + slope·τ + γ·τ²),
+# with the pixel's own two values eliminated and the bias that they cause removed.
+_PLATEAU_SCORE = 6
+_BEND_SCORE = 7
+_PLATEAU_INFORMATION = 8
+_CROSS_INFORMATION = 9
+_BEND_INFORMATION = 10
+BEND_SCORE = slice(_PLATEAU_SCORE, _BEND_SCORE + 1)
+BEND_INFORMATION = slice(_PLATEAU_INFORMATION, _BEND_INFORMATION + 1)
+COLUMNS = 11
+
+_LEAST_SPIKE = 42.0
+"""No smaller squared residual can exceed the limits below, so most pixels skip that search."""
+_SPIKE_PHOTONS = 7
+_SPIKE_VARIANCES = 44
+"""Bernstein's bound puts the upper tail of a Poisson count with variance V, at odds of 1e-10, at
+7 + √(7² + 44·V) photons."""
+_DIP_DEVIATIONS = 7
+"""The lower tail is no heavier than a Gaussian's, so these and one photon more give such odds."""
+_TINY = 1e-30
+"""This keeps the information of a pixel without light invertible."""
 
 
 @kernel
@@ -37,73 +63,119 @@ def summarise(
     state: Floats,
     out: Floats,
 ) -> None:
-    """Fill `out` for the pixels `which`. `weights` are as for `fit_decays`."""
+    """Fill the rows of `out` for the pixels `which`. The arguments are as for `fit_decays`."""
     frames = rows.shape[1]
-    tau, light, per_gain = time.tau, time.light, 1 / gain
-    root = np.empty(frames, np.float32)
-    v, w, e, z = np.empty(frames), np.empty(frames), np.empty(frames), np.empty(frames)
+    tau = time.tau
+    light = time.light
+    per_gain = 1 / gain
+    # These are in photons, summed over the frames of each value.
+    fitted = np.empty(frames)
+    residual = np.empty(frames)
+    per_deviation = np.empty(frames, np.float32)  # single precision is ample for a weight
+    standardised = np.empty(frames)
+    # At first the frames of each value, and later the inverse of its variance.
+    weight = np.empty(frames)
     for s in range(len(rows)):
         if not which[s]:
             continue
-        fill_decay(v, state[s, AMPLITUDE] * per_gain, state[s, SLOPE], time.tau, time.step)
-        fill_samples(e, w, rows[s], plateau[s], weights[s if len(weights) > 1 else 0])
-        # From here on in photons, summed over a value's frames.
+        fill_decay(fitted, state[s, AMPLITUDE] * per_gain, state[s, SLOPE], time.tau, time.step)
+        fill_samples(residual, weight, rows[s], plateau[s], weights[s if len(weights) > 1 else 0])
         noise = read[s] * per_gain * per_gain
-        # Short loops vectorise, and single precision is ample for a weight.
+        # The loops are short and choose between values, so that they vectorise.
         for t in range(frames):
-            mean = v[t] * light[t]
-            v[t], e[t] = w[t] * mean if mean > 0 else 0.0, w[t] * (e[t] * per_gain - mean)
+            mean = fitted[t] * light[t]
+            count = weight[t]
+            above = residual[t]
+            fitted[t] = count * mean if mean > 0 else 0.0
+            residual[t] = count * (above * per_gain - mean)
         for t in range(frames):
-            root[t] = np.float32(1) / np.sqrt(np.float32(v[t] + max(w[t] * noise, LEAST_VARIANCE)))
-            z[t] = e[t] * root[t]
-        n = squares = expected = kurtosis = lag = wild = 0.0
+            variance = np.float32(fitted[t] + max(weight[t] * noise, LEAST_VARIANCE))
+            per_deviation[t] = np.float32(1) / np.sqrt(variance)
+            standardised[t] = residual[t] * per_deviation[t]
+
+        samples = 0.0
+        squares = 0.0
+        expected = 0.0
+        kurtosis = 0.0
+        outliers = 0.0
         for t in range(frames):
-            present = 1.0 if w[t] > 0 else 0.0
-            weight, square = present * root[t] * root[t], z[t] * z[t]
-            n += present
+            present = 1.0 if weight[t] > 0 else 0.0
+            per_variance = present * per_deviation[t] * per_deviation[t]
+            square = standardised[t] * standardised[t]
+            samples += present
             squares += square
-            expected += weight * (v[t] + w[t] * noise)
-            kurtosis += weight * weight * v[t]
-            wild += 1.0 if square > _WILD else 0.0
-            w[t] = weight
+            expected += per_variance * (fitted[t] + weight[t] * noise)
+            kurtosis += per_variance * per_variance * fitted[t]
+            outliers += 1.0 if square > _LEAST_SPIKE else 0.0
+            weight[t] = per_variance
+        lag = 0.0
         for t in range(frames - 1):
-            lag += z[t] * z[t + 1]
-        spike, worst = -1, 0.0
-        if wild:
+            lag += standardised[t] * standardised[t + 1]
+
+        spike = -1
+        worst = 0.0
+        if outliers:
             for t in range(frames):
-                # Bernstein's bound on the upper tail, at odds of 1e-10.
-                limit = 7 + math.sqrt(49 + 44 / w[t]) if e[t] > 0 else 7 / math.sqrt(w[t]) + 1
-                if abs(e[t]) > limit and abs(z[t]) > worst:
-                    spike, worst = t, abs(z[t])
-        out[s, SAMPLES], out[s, SQUARES], out[s, EXPECTED] = n, squares, expected
-        out[s, KURTOSIS], out[s, LAG], out[s, SPIKE] = kurtosis, lag, spike
+                if residual[t] > 0:
+                    root = math.sqrt(_SPIKE_PHOTONS**2 + _SPIKE_VARIANCES / weight[t])
+                    limit = _SPIKE_PHOTONS + root
+                else:
+                    limit = _DIP_DEVIATIONS / math.sqrt(weight[t]) + 1
+                if abs(residual[t]) > limit and abs(standardised[t]) > worst:
+                    spike = t
+                    worst = abs(standardised[t])
+
+        out[s, SAMPLES] = samples
+        out[s, SQUARES] = squares
+        out[s, EXPECTED] = expected
+        out[s, KURTOSIS] = kurtosis
+        out[s, LAG] = lag
+        out[s, SPIKE] = spike
         if out.shape[1] == CHECKS:
             continue
 
-        a0 = a1 = a2 = a3 = a4 = b0 = b1 = b2 = c0 = g0 = g1 = g2 = gc = 0.0
+        # The mean changes with η, the slope and the bend as itself times τ⁰, τ¹ and τ², and with
+        # the plateau as 1. The digit in each name is the power of τ in its sum.
+        info0 = info1 = info2 = info3 = info4 = 0.0
+        cross0 = cross1 = cross2 = 0.0  # the information that each shares with the plateau
+        score0 = score1 = score2 = 0.0
+        plateau_info = 0.0
+        plateau_score = 0.0
         for t in range(frames):
-            pull, x, x2 = w[t] * v[t], tau[t], tau[t] * tau[t]
-            info, score = pull * v[t], pull * e[t]
-            a0 += info
-            a1 += info * x
-            a2 += info * x2
-            a3 += info * x2 * x
-            a4 += info * x2 * x2
-            b0 += pull
-            b1 += pull * x
-            b2 += pull * x2
-            c0 += w[t]
-            g0 += score
-            g1 += score * x
-            g2 += score * x2
-            gc += w[t] * e[t]
-        i00, i01, i11 = invert(a0 + 1e-30, a1, a2 + 1e-30, decay)
-        c_0, c_1 = i00 * b0 + i01 * b1, i01 * b0 + i11 * b1
-        q_0, q_1 = i00 * a2 + i01 * a3, i01 * a2 + i11 * a3
-        both, bend = b2 - c_0 * a2 - c_1 * a3, a4 - q_0 * a2 - q_1 * a3
+            x = tau[t]
+            x2 = x * x
+            cross = weight[t] * fitted[t]
+            info = cross * fitted[t]
+            score = cross * residual[t]
+            info0 += info
+            info1 += info * x
+            info2 += info * x2
+            info3 += info * x2 * x
+            info4 += info * x2 * x2
+            cross0 += cross
+            cross1 += cross * x
+            cross2 += cross * x2
+            plateau_info += weight[t]
+            score0 += score
+            score1 += score * x
+            score2 += score * x2
+            plateau_score += weight[t] * residual[t]
+
+        # Take off what the pixel's own η and slope absorb of a change of the plateau or the bend.
+        var_eta, covariance, var_slope = invert(info0 + _TINY, info1, info2 + _TINY, decay)
+        eta_for_plateau = var_eta * cross0 + covariance * cross1
+        slope_for_plateau = covariance * cross0 + var_slope * cross1
+        eta_for_bend = var_eta * info2 + covariance * info3
+        slope_for_bend = covariance * info2 + var_slope * info3
+        plateau_info = plateau_info - eta_for_plateau * cross0 - slope_for_plateau * cross1
+        cross_info = cross2 - eta_for_plateau * info2 - slope_for_plateau * info3
+        bend_info = info4 - eta_for_bend * info2 - slope_for_bend * info3
+        plateau_score = plateau_score - eta_for_plateau * score0 - slope_for_plateau * score1
+        bend_score = score2 - eta_for_bend * score0 - slope_for_bend * score1
         # A noisy slope makes the fitted curve more convex than the true one, on average.
         bias = 0.5 * state[s, VAR_SLOPE]
-        out[s, 6] = (gc - c_0 * g0 - c_1 * g1 + bias * both) * per_gain
-        out[s, 7] = g2 - q_0 * g0 - q_1 * g1 + bias * bend
-        out[s, 8] = (c0 - c_0 * b0 - c_1 * b1) * per_gain * per_gain
-        out[s, 9], out[s, 10] = both * per_gain, bend
+        out[s, _PLATEAU_SCORE] = (plateau_score + bias * cross_info) * per_gain
+        out[s, _BEND_SCORE] = bend_score + bias * bend_info
+        out[s, _PLATEAU_INFORMATION] = plateau_info * per_gain * per_gain
+        out[s, _CROSS_INFORMATION] = cross_info * per_gain
+        out[s, _BEND_INFORMATION] = bend_info

@@ -10,7 +10,16 @@ from photonfit.blocks import kernel
 from photonfit.inputs import Bools, Floats, Indices
 
 GENTLE_SLOPE = 2.0
-"""Up to this |slope|, six quadrature nodes stand for all frames to better than 1e-4."""
+"""Up to this |slope|, the few quadrature nodes stand for all frames to better than 1e-4."""
+_FEW_NODES = 6
+_MANY_NODES = 40
+"""The sizes of the Gauss rules for gentle slopes and for all steeper ones."""
+_LIGHT_DEGREE = 4
+"""A polynomial of this degree follows the light's course, but not its flicker."""
+_LEAP = 32
+"""A decay is continued from the value so many frames back, so that its loop vectorises."""
+_SAME_STEP = 1e-12
+"""Steps of τ that differ by less are equal but for rounding."""
 
 
 class Timeline(NamedTuple):
@@ -18,9 +27,9 @@ class Timeline(NamedTuple):
 
     tau: Floats
     step: float
-    """Of τ, from one frame to the next. Zero for bins, which may be unevenly spaced."""
+    """The change of τ from one frame to the next. It is zero for bins, which may be uneven."""
     weight: Floats
-    """One for a frame that is used, zero for one that is not. For a bin, its frames."""
+    """One for a frame that is used, and zero for one that is not. For a bin, its frames."""
     light: Floats
     """The factor that the pixels of a frame share."""
     few_nodes: Floats
@@ -29,33 +38,37 @@ class Timeline(NamedTuple):
 
     @classmethod
     def of(cls, used: Bools) -> "Timeline":
-        """For frames of which the first and the last are used."""
+        """Return the timeline under steady light, for frames whose first and last are `used`."""
         tau = np.linspace(-1.0, 1.0, len(used))
-        few, many = (
-            np.vstack([rule, np.zeros(rule.shape[1])])
-            for rule in (_gauss_rule(tau[used], 6), _gauss_rule(tau[used], 40))
-        )
+        steady = np.zeros(1)
         return cls(
-            tau, float(tau[1] - tau[0]), used.astype(np.float64), np.ones(len(used)), few, many
+            tau=tau,
+            step=float(tau[1] - tau[0]),
+            weight=used.astype(np.float64),
+            light=np.ones(len(used)),
+            few_nodes=_with_course(_gauss_rule(tau[used], _FEW_NODES), steady),
+            many_nodes=_with_course(_gauss_rule(tau[used], _MANY_NODES), steady),
         )
 
     def with_light(self, light: Floats) -> "Timeline":
-        """The same frames under another light. The nodes get its smooth course."""
+        """Return the same frames under another light. The nodes get its smooth course."""
         used = self.weight > 0
-        course = np.polyfit(self.tau[used], np.log(light[used]), min(4, int(used.sum()) - 1))
-        few, many = (
-            np.vstack([nodes[:2], np.polyval(course, nodes[0])])
-            for nodes in (self.few_nodes, self.many_nodes)
+        degree = min(_LIGHT_DEGREE, int(used.sum()) - 1)
+        course = np.polyfit(self.tau[used], np.log(light[used]), degree)
+        return self._replace(
+            light=light,
+            few_nodes=_with_course(self.few_nodes, course),
+            many_nodes=_with_course(self.many_nodes, course),
         )
-        return self._replace(light=light, few_nodes=few, many_nodes=many)
 
     def binned(self, members: Sequence[Indices]) -> tuple["Timeline", float]:
-        """For the means of these groups of frames, and half the τ that a typical one spans."""
+        """Return the timeline of the means of these groups of frames, and their half-width in τ."""
         tau = np.array([np.average(self.tau[part], weights=self.light[part]) for part in members])
         light = np.array([self.light[part].mean() for part in members])
         weight = np.array([len(part) for part in members], np.float64)
-        spread = np.median([self.tau[part].var() for part in members])
-        return self._replace(tau=tau, step=0.0, weight=weight, light=light), math.sqrt(3 * spread)
+        # A uniform distribution has a variance of a third of its squared half-width.
+        half_width = math.sqrt(3 * np.median([self.tau[part].var() for part in members]))
+        return self._replace(tau=tau, step=0.0, weight=weight, light=light), half_width
 
     @property
     def origin(self) -> float:
@@ -65,44 +78,62 @@ class Timeline(NamedTuple):
 
 @kernel
 def fill_decay(out: Floats, amplitude: float, slope: float, tau: Floats, step: float) -> None:
-    """out[t] = amplitude · exp(slope · τ_t), by repeated multiplication."""
-    if step == 0:
-        value, ratio, before = amplitude, 1.0, 0.0
+    """Set out[t] to amplitude · exp(slope · τ[t]), by repeated multiplication."""
+    if step == 0:  # bins, which need a new ratio only where their spacing changes
+        value = amplitude
+        ratio = 1.0
+        before = 0.0
         for t in range(len(out)):
-            if abs(tau[t] - before - step) > 1e-12:
+            if abs(tau[t] - before - step) > _SAME_STEP:
                 step = tau[t] - before
                 ratio = math.exp(slope * step)
-            value, before = value * ratio, tau[t]
+            value *= ratio
+            before = tau[t]
             out[t] = value
         return
-    value, ratio, leap = amplitude * math.exp(-slope), math.exp(slope * step), 1.0
-    head = min(len(out), 32)
+    first = amplitude * math.exp(-slope)
+    ratio = math.exp(slope * step)
+    factor = 1.0
+    head = min(len(out), _LEAP)
     for t in range(head):
-        out[t] = value * leap
-        leap *= ratio
+        out[t] = first * factor
+        factor *= ratio
     for t in range(len(out) - head):
-        out[t + 32] = out[t] * leap
+        out[t + _LEAP] = out[t] * factor
 
 
 @kernel
 def fill_samples(y: Floats, w: Floats, row: Floats, base: float, used: Floats) -> None:
-    """y = row − base and w = `used` for the samples that are present and used, else both zero."""
+    """Set y to row − base and w to `used`. Both are zero for a sample that is missing or unused."""
     for t in range(len(row)):
-        value, weight = row[t] - base, used[t]  # loads inside a condition would not vectorise
-        weight = weight if value == value else 0.0
-        y[t], w[t] = value if weight > 0 else 0.0, weight
+        # Both are loaded first, since a load inside a condition would not vectorise.
+        value = row[t] - base
+        weight = used[t]
+        is_present = value == value
+        weight = weight if is_present else 0.0
+        y[t] = value if weight > 0 else 0.0
+        w[t] = weight
+
+
+def _with_course(rule: Floats, course: Floats) -> Floats:
+    """Return a rule's nodes and weights, and the log light there from the polynomial `course`."""
+    nodes, weights = rule[:2]
+    return np.vstack([nodes, weights, np.polyval(course, nodes)])
 
 
 def _gauss_rule(points: Floats, size: int) -> Floats:
-    """Nodes and weights that sum polynomials over `points` exactly (Golub and Welsch)."""
+    """Return nodes and weights that sum polynomials over `points` exactly (Golub and Welsch)."""
     if len(points) <= 2 * size:
         return np.array([points, np.ones(len(points))])
+    # The three-term recurrence of the orthonormal polynomials fills the Jacobi matrix.
     jacobi = np.zeros((size + 1, size + 1))
-    before, now = np.zeros(len(points)), np.full(len(points), len(points) ** -0.5)
+    previous = np.zeros(len(points))
+    current = np.full(len(points), len(points) ** -0.5)
     for j in range(size):
-        jacobi[j, j] = np.sum(points * now * now)
-        after = (points - jacobi[j, j]) * now - jacobi[j, j - 1] * before
-        jacobi[j + 1, j] = math.sqrt(np.sum(after * after))
-        before, now = now, after / jacobi[j + 1, j]
+        jacobi[j, j] = np.sum(points * current * current)
+        following = (points - jacobi[j, j]) * current - jacobi[j, j - 1] * previous
+        jacobi[j + 1, j] = math.sqrt(np.sum(following * following))
+        previous = current
+        current = following / jacobi[j + 1, j]
     nodes, vectors = np.linalg.eigh(jacobi[:size, :size])
     return np.array([nodes, len(points) * vectors[0] ** 2])
