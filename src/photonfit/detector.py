@@ -7,7 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from photonfit.errors import InputError
-from photonfit.inputs import LARGEST_VALUE, Array, Floats, as_array, number, require_memory, whole
+from photonfit.inputs import (
+    LARGEST_VALUE,
+    Array,
+    Floats,
+    as_array,
+    number,
+    one_of,
+    require_memory,
+    whole,
+)
 
 
 @dataclass(frozen=True)
@@ -23,8 +32,10 @@ class Detector:
     read_noise
         One standard deviation, in ADU.
     line_correlation
-        That of the photon noise with the next pixels along X, for an amplifier that spreads each
-        photon over several.
+        That of the photon noise with the next pixels along the line, for an amplifier that spreads
+        each photon over several.
+    line_axis
+        The axis of that line: "X", or "Y" where the camera or the file is turned.
 
     Examples
     --------
@@ -36,6 +47,7 @@ class Detector:
     offset: float = 0.0
     read_noise: float = 0.0
     line_correlation: tuple[float, ...] = ()
+    line_axis: str = "X"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "gain", number(self.gain, "gain", above=0))
@@ -48,11 +60,15 @@ class Detector:
                 f"line_correlation must lie between -1 and 1 and sum to more than -0.5, not {lags}."
             )
         object.__setattr__(self, "line_correlation", lags)
+        one_of(self.line_axis, "line_axis", ("X", "Y"))
 
     def __repr__(self) -> str:
         shown = f"gain={self.gain!r}, offset={self.offset!r}, read_noise={self.read_noise!r}"
-        more = f", line_correlation={self.line_correlation!r}" if self.line_correlation else ""
-        return f"Detector({shown}{more})"
+        if self.line_correlation:
+            shown += f", line_correlation={self.line_correlation!r}"
+        if self.line_axis != "X":
+            shown += f", line_axis={self.line_axis!r}"
+        return f"Detector({shown})"
 
     @property
     def pixel_gain(self) -> float:

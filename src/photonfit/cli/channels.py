@@ -88,7 +88,8 @@ class DetectorOptions:
         typed, file = self.typed(picked, part), picked.entry(part, self.file, "--detector")
         if file is None or not file.is_dir():
             stored = asdict(read_detector(file)) if file else {}
-            stored.pop("line_correlation", None)  # the calibration measures that anew
+            for key in ("line_correlation", "line_axis"):  # the calibration measures these anew
+                stored.pop(key, None)
             return None, stored | typed
         if typed:
             raise InputError(

@@ -12,6 +12,7 @@ from photonfit.denoising.auto import Auto
 from photonfit.denoising.methods import LikelihoodRun, LocalLikelihood, Skellam, SkellamRun
 from photonfit.denoising.rules import RULES
 from photonfit.denoising.tiles import HALOS, Method, Tiled, Units
+from photonfit.detector import Detector
 from photonfit.errors import InputError
 from photonfit.inputs import Array, as_array, is_lazy, one_of, refuse_rgb, require_memory
 from photonfit.noise.api import fit_for
@@ -198,6 +199,14 @@ def _by_channel(
     return by_part(found, run, job)
 
 
+def _line_axis(image: object, ndim: int, detector: Detector) -> int:
+    """Return the position of the axis along which the detector was read out."""
+    named = find(image, detector.line_axis)
+    if named is not None:
+        return named
+    return ndim - 1 if detector.line_axis == "X" else ndim - 2
+
+
 def _run(
     image: object, pixels: Pixels, method: Method, axes: Axes | None, lazy: bool | None, job: Job
 ) -> Array:
@@ -205,8 +214,11 @@ def _run(
     if data.ndim == 0:
         raise InputError(f"The image is the single number {data}. Give an array.")
     chosen, shape = chosen_axes(image, axes), data.shape
-    line = find(image, "X")
-    along_line = chosen[-1:] == [data.ndim - 1 if line is None else line]
+    line = _line_axis(image, data.ndim, pixels.detector)
+    along_line = line in chosen[-2:]
+    if along_line and pixels.detector.line_correlation:
+        # The noise is whitened along the last axis.
+        chosen = [*(axis for axis in chosen if axis != line), line]
     data = pixels.evened(data, job.part(job.stage, 0.0, 0.0))
     if not chosen:  # every sample stands alone
         data, chosen = data[..., None], [data.ndim]

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from photonfit.io.readers.stored import reading
 from photonfit.io.saved import load
 
 UNITS = {"gain": "ADU per photon", "offset": "ADU", "read_noise": "ADU"}
+_LINE_KEYS = ("line_correlation", "line_axis")
 _ANY_UNIT = {"adu", "slope", "gain", "offset", "read", "noise", "in", "and", "for"}
 """The words of a text that gives all the units at once, and gives them rightly."""
 _MAX_BYTES = 10**6
@@ -41,6 +43,8 @@ def write_detector(detector: object, path: PathLike, *, overwrite: bool = False)
     content: dict[str, Any] = {key: getattr(values, key) for key in UNITS} | {"units": UNITS}
     if values.line_correlation:
         content["line_correlation"] = values.line_correlation
+    if values.line_axis != "X":
+        content["line_axis"] = values.line_axis
     fit: Any = detector
     if hasattr(fit, "findings"):
         _require_gain(fit.gain.status, "This calibration")
@@ -93,9 +97,17 @@ def read_detector(path: PathLike) -> Detector:
     try:
         lags = content.get("line_correlation") or []
         lags = tuple(map(_number, lags if isinstance(lags, list) else [lags]))
-        return Detector(**{key: _number(content[key]) for key in UNITS}, line_correlation=lags)
+        values = {key: _number(content[key]) for key in UNITS}
+        detector = Detector(**values, line_correlation=lags)
     except InputError as error:
         raise InputError(f"In {file}, {error} Write numbers as in {_EXAMPLE}") from None
+    axis = content.get("line_axis")
+    if axis is None:
+        return detector
+    try:
+        return replace(detector, line_axis=axis.upper() if isinstance(axis, str) else axis)
+    except InputError as error:
+        raise InputError(f"In {file}, {error}") from None
 
 
 def _require_units(file: Path, content: dict[str, Any]) -> None:
@@ -139,7 +151,7 @@ def _require_gain(status: object, source: str) -> None:
 def _parsed(file: Path) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         keys = [_snake_case(key) for key, _ in pairs]
-        if twice := [key for key in (*UNITS, "line_correlation") if keys.count(key) > 1]:
+        if twice := [key for key in (*UNITS, *_LINE_KEYS) if keys.count(key) > 1]:
             raise InputError(f"{file} gives {twice[0]} twice. Remove one of the two.")
         return dict(zip(keys, (value for _, value in pairs), strict=True))
 

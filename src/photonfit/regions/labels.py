@@ -46,12 +46,14 @@ class RegionLabels:
         number = columns.tolist().index(found[0]) + 1
         return Labelling(1, lambda frames: (layer.of(frames) == number).astype(np.int32))
 
-    def share(self, frame: int, lag: int = 0, where: Any = True) -> Floats:
+    def share(self, frame: int, lag: int = 0, where: Any = True, axis: int = -1) -> Floats:
         """The share of each region's pixels in a frame that lie `where`, and whose region also
-        holds the pixel `lag` further along the line."""
+        holds the pixel `lag` further along an `axis`."""
         shares = []
         for layer in self.layers:
             own = layer.of(slice(frame, frame + 1)).reshape(self.shape or (1,))
+            if axis != -1:
+                own = np.atleast_2d(own).swapaxes(axis, -1)
             start = own[..., : max(own.shape[-1] - lag, 0)]
             kept, every = (
                 np.bincount(x.ravel(), minlength=layer.count + 1)[1:]

@@ -191,8 +191,10 @@ def _noise(series: Series, regions: RegionLabels) -> TraceNoise:
     fit, detector = series.fit, as_detector(series.fit)
     frames = np.unique(np.linspace(0, len(series.data) - 1, _SHAPES).astype(int))
     gain = np.full(len(regions.names), detector.pixel_gain)
+    line = -1 if detector.line_axis == "X" else -2
     for lag, correlation in enumerate(detector.line_correlation, 1):
-        pairs = mean_present(np.array([regions.share(frame, lag) for frame in frames]), 0)
+        shares = [regions.share(frame, lag, axis=line) for frame in frames]
+        pairs = mean_present(np.array(shares), 0)
         gain += 2 * correlation * detector.pixel_gain * np.nan_to_num(pairs, nan=1.0)
     if isinstance(fit, Detector):
         return TraceNoise(gain[:, None], detector.read_variance, 0.0)
