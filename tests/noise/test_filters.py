@@ -37,7 +37,9 @@ def test_each_filter_gives_the_cumulants_of_one_sample(filter_):
     rng = np.random.default_rng(0)
     light = 4 * np.exp(-0.01 * np.arange(80))[:, None, None] * np.ones((150, 150))
     counts = 3.0 * rng.poisson(light) + rng.normal(100, 2, light.shape)
-    ((second, third),) = cells.cumulants(filters.detrend(counts, 20), [filter_])
+    stretches = filters.detrend(counts, 20)
+    (second,) = cells.cumulants(stretches, [filter_])
+    (third,) = cells.cumulants(stretches, [filter_], power=3)
     photons = light.mean()
     assert np.nanmean(second.value) == pytest.approx(9 * photons + 4, rel=0.01)
     assert np.nanmean(second.level[np.isfinite(second.value)]) == pytest.approx(
@@ -50,7 +52,7 @@ def test_each_filter_gives_the_cumulants_of_one_sample(filter_):
 def test_flicker_is_taken_out_of_the_variance():
     rng = np.random.default_rng(0)
     light = rng.uniform(50, 500, (60, 60)) * rng.normal(1, 0.05, (40, 1, 1))
-    ((second, _),) = cells.cumulants(filters.detrend(rng.poisson(light) * 1.0, 20), [Filter()])
+    (second,) = cells.cumulants(filters.detrend(rng.poisson(light) * 1.0, 20), [Filter()])
     assert second.value.mean() == pytest.approx(light.mean(), rel=0.015)
 
 
@@ -58,7 +60,7 @@ def test_covariances_are_those_along_the_line_alone():
     white = np.random.default_rng(0).normal(size=(40, 100, 101))
     stretches = filters.detrend(white[..., 1:] + 0.5 * white[..., :-1], 20)
     along, across = (
-        [np.nanmean(lag.value) for lag in cells.covariances(stretches, 2, 2, axis)]
+        [np.nanmean(lag.value) for lag in cells.covariances(stretches, 2, range(3), axis)]
         for axis in (-1, -2)
     )
     assert along == pytest.approx([1.25, 0.5, 0], abs=0.02)

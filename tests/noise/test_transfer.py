@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from photonfit.noise import bins, correlation
+from photonfit.noise import bins, pulse
 from photonfit.noise.bins import GROUPS, Curve
 from photonfit.noise.digitiser import find_digitiser
 from photonfit.noise.filters import Filter, space_weights
@@ -58,16 +58,14 @@ def test_only_bins_without_light_are_merged_whatever_their_order(seed):
 
 
 def test_the_shares_of_a_spread_pulse_match_its_direct_sums():
-    pulse = 0.6 * 0.4 ** np.arange(30)
-    lags = np.correlate(pulse, pulse, "full")[30:42] / np.sum(pulse**2)
+    shares = 0.6 * 0.4 ** np.arange(30)
+    lags = np.correlate(shares, shares, "full")[30:42] / np.sum(shares**2)
     weights = space_weights(2)
-    spread = np.array([np.convolve(row, pulse) for row in weights])
-    assert correlation.variance_share(lags[None], Filter(2))[0] == pytest.approx(
-        np.sum(spread**2) / np.sum(weights**2) / np.sum(pulse**2), rel=1e-3
+    spread = np.array([np.convolve(row, shares) for row in weights])
+    assert pulse.variance_share(lags[None], Filter(2))[0] == pytest.approx(
+        np.sum(spread**2) / np.sum(weights**2) / np.sum(shares**2), rel=1e-3
     )
-    assert correlation.skewness_share(lags, Filter(2)) == pytest.approx(
-        np.sum(spread**3) / np.sum(weights**3), rel=1e-2
-    )
+    assert pulse.pulse_shares(lags) == pytest.approx(shares[:7], abs=2e-3)
 
 
 @pytest.mark.parametrize("step", [1, 16, 0.37])

@@ -1,214 +1,146 @@
-"""The gain: from the weakest filter that agrees with the stronger ones."""
+"""Work out the gain along the line, and the budget of its error."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-import numpy as np
+from photonfit.estimate import Z95, ErrorBudget, Estimate, SplitHalf
+from photonfit.noise import pulse
+from photonfit.noise.bins import error
+from photonfit.noise.filtering import Filtering
+from photonfit.noise.transfer import Line
 
-from photonfit.estimate import Z95, Estimate, SplitHalf, around
-from photonfit.inputs import Bools, Floats
-from photonfit.noise import correlation
-from photonfit.noise.bins import GROUPS, Curve, error
-from photonfit.noise.curves import CumulantCurves
-from photonfit.noise.digitiser import Digitiser
-from photonfit.noise.filters import Filter
-from photonfit.noise.transfer import Line, Point, Transfer, agree, regress, weakest_agreeing
+__all__ = ["LINE_CORRELATION", "Filtering", "Gain", "leaves_a_gain", "measure_gain"]
 
-_CLIPPING_LOSSES = (0.005, 0.03, 0.2)
-"""The shares of its variance that clipping may have cost a bin. The best of them is taken."""
-_ENOUGH_BINS = 4
-_BELOW_SPIKES = 4.0
-"""Their share of the slope for each share of the image that was left out, from simulations."""
-_SMOOTHED = 0.05
-"""A larger fall of the slope at the strongest filter may be smoothing, not the specimen."""
-_BESIDE_A_BAND, _TAIL = 0.005, 0.008
-"""The relative errors that the flanks of a hump, and the tail of a slow pulse, may leave."""
-_CLEARLY = 4.0
-"""Standard errors by which filters must differ before the specimen is called restless."""
-WIDEST = 1.6
-"""With a larger ratio of the ends of its interval, a gain from doubtful noise is no measurement."""
-_LEAKY = 0.1
-"""Noise is doubtful if this share of its slope may be specimen."""
-_HALVES_AGREE = 3.3
-"""Standard errors that chance exceeds once in a thousand recordings."""
-_TAIL_DEPTH = 0.45
-"""In standard deviations: how far beyond a cut in a Gaussian's tail its samples lie."""
+LINE_CORRELATION = "line correlation"
+"""The name of that source in a budget."""
+
+_BESIDE_A_HUMP = 0.005
+"""The relative error that the flanks of a hump in the variance may leave."""
+_UNSEEN_TAIL = 0.008
+"""The same for the faint, long tail of a real amplifier's pulse, which no lag shows by itself."""
+_HIDDEN_BY_SMOOTHING = 8.0
+"""In simulations, smoothing hides up to this share of the gain for each unit of correlation."""
+_SMOOTHING_OR_DETAIL = 3.0
+"""Detail as fine as a pixel can pass for smoothing, and then adds up to this share instead."""
+_HIDDEN_BY_FALL = 3.0
+"""Smoothing in time hides up to this many times the fall of the slope at the strongest filter."""
+_LARGE_LEAK = 0.1
+"""The noise is in doubt if this share of its slope may be the specimen."""
+_WIDEST_RATIO = 1.6
+"""If such doubts alone put the ends of the interval further apart, the gain is no measurement."""
+_LARGEST_FACTOR_ERROR = 0.5
+"""With a larger relative error, correlations cannot be told from those that leave no gain."""
 
 
 @dataclass(frozen=True)
-class Filtering:
-    """The filter that was chosen, and what the comparison with the others showed."""
+class Gain:
+    """The effective gain in ADU per photon, with the budget that its interval comes from."""
 
-    filter: Filter
-    transfer: Transfer
-    """Of that filter."""
-    correlations: Floats
-    """Replicates of the correlations along the line."""
-    restless: float
-    """The share of the weakest filter's slope that is change in the specimen."""
-    leak: float
-    """The share of the chosen slope that may still be."""
-    smoothed_in_space: float
-    """The correlation from line to line."""
-    smoothed_in_time: float
-    """The share by which the slope still falls at the strongest filter."""
-    clipping: Floats
-    """The share of each bin's variance that was put back for clipping."""
-    clipping_error: float
-    """The relative error of the slope that this leaves."""
+    estimate: Estimate
+    budget: ErrorBudget
 
-    @property
-    def band(self) -> tuple[float, float] | None:
-        """The levels, in ADU, between which the variance is off its line."""
-        inside, present = self.transfer.band, self.transfer.curve.count > 0
-        level = self.transfer.curve.level[0]
-        if not inside.any():
-            return None
-        low, high = level[inside].min(), level[inside].max()
-        below = level[present & (level < low)].max(initial=-math.inf)
-        above = level[present & (level > high)].min(initial=math.inf)
-        return float(low + below) / 2, float(high + above) / 2
+    @classmethod
+    def given(cls, value: float) -> "Gain":
+        """Return a gain that the user knows."""
+        return cls(ErrorBudget().estimate(value, status="given"), ErrorBudget())
 
-    @property
-    def is_filtered(self) -> bool:
-        """Whether the weakest filter would not do: the specimen may add a trace to the noise."""
-        return self.filter != Filter()
+    @classmethod
+    def measured(cls, value: float, budget: ErrorBudget) -> "Gain":
+        """Return a measured gain."""
+        return cls(budget.estimate(value, limits=(0.0, math.inf)), budget)
 
-    @property
-    def is_processed(self) -> bool:
-        """Whether the noise is correlated as no detector's is."""
-        return abs(self.smoothed_in_space) > _SMOOTHED / 2 or self.smoothed_in_time > 0
+    @classmethod
+    def undetermined(cls, value: float, source: str, highest: float = math.inf) -> "Gain":
+        """Return a working value for a gain that may be anything from zero to `highest`."""
+        budget = ErrorBudget().plus(source, value, (highest - value) / Z95)
+        return cls(budget.estimate(value, limits=(0.0, highest), status="undetermined"), budget)
 
-    @property
-    def factor(self) -> Floats:
-        """Replicates of the gain for each unit of the filter's slope."""
-        return _factor(self.correlations, self.filter)
+    def moved_to(self, step: float) -> "Gain":
+        """Return the gain of a photon counter. It is the step, whatever the noise shows."""
+        distance = self.estimate.value - step
+        budget = _plus_bias(self.budget, "dead time and afterpulses", down=-distance, up=distance)
+        return Gain.measured(step, budget)
 
 
-def choose_filter(curves: CumulantCurves, digitiser: Digitiser) -> Filtering:
-    """Compare the filters on the same bins with the same weights."""
-    ladder = list(curves.second)
-    loss = _clipping_loss(curves, digitiser)
-    restored = {f: replace(c, values=c.values * (1 + loss)) for f, c in curves.second.items()}
-    everywhere: Bools = np.all([curve.count > 0 for curve in restored.values()], axis=0)
-    strong = ladder[max(len(ladder) - 2, 0)]
-    usable, clipping_error = _unclipped(curves.second[strong], restored[strong], loss)
-    common = Transfer.of(restored[strong], usable & everywhere).line()
-    weights = common.weights
-    correlations = correlation.along_line(
-        curves.along if common.determined else [], curves.across, weights
-    )
-    lines = [regress(restored[f], weights) for f in ladder]
-    if common.determined:
-        values = [
-            line.slopes * _factor(correlations, f) for line, f in zip(lines, ladder, strict=True)
-        ]
-    else:  # one level: compare the variances there
-        values = [line.heights + line.slopes * (common.centre - line.centre) for line in lines]
-    sizes = np.array([value[0] for value in values])
-    first = weakest_agreeing(values, sizes[-1], or_less=True)
-    # What a filter lets through is hidden by the noise, yet the next lets through far less.
-    chosen = first + (0 < first < len(ladder) - 2)
-    drops = np.maximum(-np.diff(sizes, prepend=sizes[0]) / abs(sizes[chosen]), 0)
-    leak = drops[chosen + 1 :].max(initial=0.0) * (first > 0)
-    if 0 < first == chosen:  # the falls go on as they began
-        leak += drops[chosen] * min(drops[chosen] / (drops[chosen - 1] + 1e-9), 1)
-    # Where detail as fine as a pixel makes spikes, there is more of it below the threshold.
-    leak += _BELOW_SPIKES * curves.spiked
-    falls = first == len(ladder) - 1 and drops[-1] > _SMOOTHED
-    return Filtering(
-        ladder[chosen],
-        Transfer.of(restored[ladder[chosen]], usable),
-        correlations,
-        0.0
-        if agree(values[0], values[chosen], sizes[-1], _CLEARLY)
-        else max(1 - sizes[chosen] / sizes[0], 0),
-        float(leak) if len(ladder) > 1 or ladder[0].space == 0 else math.inf,
-        correlation.across_line(curves.across if common.determined else [], weights),
-        float(drops[-1]) if falls else 0.0,
-        loss,
-        clipping_error,
-    )
+def leaves_a_gain(filtering: Filtering) -> bool:
+    """Return whether the covariances along the line clearly sum to more than zero.
+
+    They do not behind an amplifier that blocks slow signals, and the gain is then unknown.
+    """
+    total = 1 + 2 * filtering.correlations.sum(axis=1)
+    return bool(error(total) < _LARGEST_FACTOR_ERROR * total[0])
 
 
-def gain_estimate(line: Line, filtering: Filtering) -> Estimate:
-    """The effective gain along the line, with all that the filters leave open."""
-    gains = line.slopes * filtering.factor
-    value, across, falls = float(gains[0]), filtering.smoothed_in_space, filtering.smoothed_in_time
-    beyond = (
-        max(line.slope_error**2 - float(error(line.slopes)) ** 2, 0.0) * filtering.factor[0] ** 2
-    )
-    tail = _TAIL * bool(filtering.correlations.size)
-    shares = tail, filtering.clipping_error, _BESIDE_A_BAND * filtering.transfer.band.any()
-    sd = math.hypot(float(error(gains)), math.sqrt(beyond), value * math.hypot(*shares))
-    low = value - Z95 * sd - value * min(filtering.leak, 1)
-    # Correlation that no detector makes is either specimen, which adds noise, or smoothing.
-    low /= (1 + 3 * abs(across)) * (1 + falls)
-    high = (value + Z95 * sd) * (1 + 8 * max(across, 0)) * (1 + 3 * falls)
-    doubtful = across or falls or filtering.leak > _LEAKY
-    if math.isnan(low + high) or (doubtful and not high < WIDEST * low):
-        return Estimate(value, math.nan, (0.0, math.inf), "undetermined")
-    return Estimate(value, math.nan, (max(float(low), 0.0), float(high)), "measured")
+def measure_gain(
+    line: Line, filtering: Filtering, halves: Sequence[SplitHalf] = (), dark_error: float = 0.0
+) -> Gain:
+    """Return the gain of a determined line. This is the one place that widens its interval.
+
+    `dark_error` is the error of the slope that comes from a given offset and read variance.
+    """
+    factor = float(filtering.factor[0])
+    gain = factor * line.slope
+    noise = math.sqrt(max(line.slope_error**2 - line.misfit_error**2, 0.0))
+
+    budget = ErrorBudget().plus("photon noise", factor * noise)
+    budget = budget.plus("bent variance line", factor * line.misfit_error)
+    budget = budget.plus("dark frames", factor * dark_error)
+    budget = budget.plus("clipping", gain * filtering.clipping_error)
+    if filtering.transfer.band.any():
+        budget = budget.plus("hump in the variance", gain * _BESIDE_A_HUMP)
+
+    # The next two are biases of unknown size, and no scatter.
+    budget = _plus_bias(budget, "specimen", down=gain * min(filtering.leak, 1), up=0.0)
+    across = filtering.smoothed_in_space
+    fall = filtering.smoothed_in_time
+    lowest = gain / (1 + _SMOOTHING_OR_DETAIL * abs(across)) / (1 + fall)
+    highest = gain * (1 + _HIDDEN_BY_SMOOTHING * max(across, 0)) * (1 + _HIDDEN_BY_FALL * fall)
+    budget = _plus_bias(budget, "smoothing", down=gain - lowest, up=highest - gain)
+
+    low, high = budget.estimate(gain).interval
+    is_smoothed = across != 0 or fall > 0
+    is_in_doubt = is_smoothed or filtering.leak > _LARGE_LEAK or filtering.correlation.specimen > 0
+    if math.isnan(low + high) or (is_in_doubt and high >= _WIDEST_RATIO * low):
+        return Gain.undetermined(gain, "smoothing" if is_smoothed else "specimen")
+
+    budget = budget.plus(LINE_CORRELATION, *_correlation_error(line, filtering))
+    for half in halves:
+        if not half.agree:
+            for part in (half.first, half.second):
+                budget = budget.holding("halves that differ", part.value - gain)
+    return Gain.measured(gain, budget)
 
 
-def split_halves(filtering: Filtering, line: Line, through: Point | None) -> tuple[SplitHalf, ...]:
-    """The gain of alternate patches, and of the early and the late frames."""
-    late, group, _ = np.indices((2, GROUPS, 1))
-    found = []
-    for name, first in (
-        ("alternate patches", group % 2 == 0),
-        ("early and late frames", late == 0),
-    ):
-        parts = [_half(filtering.transfer.curve, which, line, through) for which in (first, ~first)]
-        if all(part.determined for part in parts):
-            factor = float(filtering.factor[0])
-            a, b = (around(factor * part.slope, factor * part.slope_error) for part in parts)
-            found.append(
-                SplitHalf(
-                    name,
-                    a,
-                    b,
-                    abs(a.value - b.value) < _HALVES_AGREE * math.hypot(a.error, b.error),
-                )
-            )
-    return tuple(found)
+def _plus_bias(budget: ErrorBudget, source: str, *, down: float, up: float) -> ErrorBudget:
+    """Return the budget with a term that moves each end of its interval by the whole distance."""
+
+    def term(so_far: float, distance: float) -> float:
+        return math.sqrt((so_far + max(distance, 0.0) / Z95) ** 2 - so_far**2)
+
+    return budget.plus(source, term(budget.below, down), term(budget.above, up))
 
 
-def _half(curve: Curve, which: Bools, line: Line, through: Point | None) -> Line:
-    part = curve.part(which.astype(float))
-    half = regress(part, line.weights * part.count / np.maximum(curve.count, 1e-9), None, through)
-    return replace(half, slope_error=max(half.slope_error, line.slope_error))
+def _correlation_error(line: Line, filtering: Filtering) -> tuple[float, float]:
+    """Return the deviations of the gain, down and up, that the correlation along the line leaves.
 
-
-def _factor(correlations: Floats, filter_: Filter) -> Floats:
-    return np.asarray(
-        (1 + 2 * correlations.sum(axis=1)) / correlation.variance_share(correlations, filter_)
-    )
-
-
-def _unclipped(measured: Curve, restored: Curve, loss: Floats) -> tuple[Bools, float]:
-    """The bins that give the best slope, if what was put back is good to about a half."""
-    least = np.sort(loss[measured.count > 0])[:_ENOUGH_BINS][-1]
-    choices: list[tuple[float, int, Bools, float]] = []
-    for usable in (loss <= max(most, least) for most in _CLIPPING_LOSSES):
-        if loss.max() == 0:
-            return usable, 0.0
-        line = Transfer.of(restored, usable).line()
-        doubt = 0.5 * abs(regress(measured, line.weights).slope - line.slope)
-        share = doubt / line.slope if line.determined else 0.0
-        choices.append((math.hypot(line.slope_error, doubt), len(choices), usable, share))
-    return min(choices)[2:]
-
-
-def _clipping_loss(curves: CumulantCurves, digitiser: Digitiser) -> Floats:
-    """A share f of samples, moved by d toward a mean that is m away, takes f·d·2m off κ₂."""
-    curve = next(iter(curves.second.values()))
-    level, variance = curve.level[0], np.maximum(curve.value[0], 1e-100)
-    tail, loss = _TAIL_DEPTH * np.sqrt(variance), np.zeros(len(level))
-    for share, code, depth in (
-        (curves.at_low, digitiser.low, np.minimum(tail, digitiser.depth)),
-        (curves.at_high, digitiser.high, tail),
-    ):
-        if math.isfinite(code):
-            loss += 2 * share * depth * (np.abs(level - code) + depth) / variance
-    return loss
+    They hold the 95% interval of the estimated correlation, whether or not that was applied.
+    """
+    correlation = filtering.correlation
+    if correlation.estimate is None:
+        return 0.0, 0.0
+    factors = pulse.gain_factor(correlation.estimate, filtering.filter)
+    estimated = max(float(factors[0]), 0.1)
+    # Factor and slope come from the same samples, so their errors may add by more than chance.
+    with_slope = float(error(factors * line.slopes) ** 2 - error(estimated * line.slopes) ** 2)
+    variance = max(float(error(factors)) ** 2, with_slope / line.slope**2)
+    relative = math.hypot(math.sqrt(variance), correlation.assumed_error(filtering.filter))
+    relative /= estimated
+    if correlation.is_present:
+        relative = math.hypot(relative, _UNSEEN_TAIL)
+    # A factor's interval is even on a logarithmic scale.
+    reach = math.exp(Z95 * min(relative, 1.0))
+    applied = float(filtering.factor[0])
+    below = max(applied - estimated / reach, 0.0)
+    above = max(estimated * reach - applied, 0.0)
+    return line.slope * below / Z95, line.slope * above / Z95

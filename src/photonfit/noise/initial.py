@@ -1,4 +1,4 @@
-"""The initialisation: what the variance of the noise shows, with no model of the specimen."""
+"""Initialise the detector from the variance of its noise, with no model of the specimen."""
 
 import math
 from collections.abc import Sequence
@@ -8,32 +8,34 @@ import numpy as np
 
 from photonfit.blocks import Job
 from photonfit.errors import InputError
-from photonfit.estimate import Z95, ErrorBudget, Estimate, SplitHalf, around, reaching
+from photonfit.estimate import ErrorBudget, Estimate, SplitHalf
 from photonfit.inputs import LARGEST_VALUE, Floats
-from photonfit.noise import correlation
-from photonfit.noise.counter import find_counter
-from photonfit.noise.curves import CumulantCurves, Run, measure_curves
+from photonfit.noise import pulse
+from photonfit.noise.counter import Counter, find_counter
+from photonfit.noise.curves import CumulantCurves, measure_curves
 from photonfit.noise.digitiser import Digitiser, find_digitiser
-from photonfit.noise.gain import Filtering, choose_filter, gain_estimate, split_halves
+from photonfit.noise.filtering import Filtering, choose_filter, without_correlation
+from photonfit.noise.gain import LINE_CORRELATION, Gain, leaves_a_gain, measure_gain
+from photonfit.noise.given import Given
+from photonfit.noise.halves import split_halves
+from photonfit.noise.limits import offset_limits
+from photonfit.noise.runs import Run
 from photonfit.noise.sample import Patch
-from photonfit.noise.transfer import LEAST_VARIANCE, Line, Point
+from photonfit.noise.transfer import Line, Point
+from photonfit.significance import is_significant
 
-_HALVES_MATTER = 0.01
-"""Halves of a real recording differ by this share without harm."""
-_CLEARLY, _SLOPES_MATTER = 4.0, 0.05
-"""Values differ if they are so many standard errors apart, and a given gain also by this share."""
+__all__ = ["Given", "Initial", "differ", "initialise"]
 
-
-@dataclass(frozen=True)
-class Given:
-    """Detector values that the user knows. None where a value has to be measured."""
-
-    gain: float | None = None
-    offset: float | None = None
-    variance: float | None = None
-    offset_error: float = 0.0
-    variance_error: float = 0.0
-    """Standard errors of values that come from dark frames."""
+_SLOPES_MATTER = 0.05
+"""A given value may be off the measured slope by this share, as a data sheet's often is."""
+_DIGITISER_SAMPLES = 2**19
+"""About so many samples show the digitiser's step and its limits."""
+_STAND_IN_PHOTONS = 100
+"""Where nothing tells the gain, the one level is taken to have the noise of so many photons."""
+_ROW_NOISE = 0.03
+"""About this share of the dark variance may be row noise that a spatial filter removes."""
+_FLAT_FIELD_MARGIN = 1.1
+"""The gain of a flat field is at most its variance over its signal, with this margin for error."""
 
 
 @dataclass(frozen=True)
@@ -60,12 +62,13 @@ class Initial:
     @property
     def runs(self) -> list[Run]:
         """The samples that were measured."""
-        return self.curves.runs
+        return self.curves.pool.runs
 
     @property
     def line_axis(self) -> str:
-        """The axis along which neighbours share photons: "X" or "Y"."""
-        return "X"
+        """The axis along which neighbours share photons: "X" or "Y". It is "X" if they do not."""
+        correlation = self.filtering.correlation
+        return correlation.axis if correlation.is_present else "X"
 
     @property
     def line_correlation(self) -> tuple[float, ...]:
@@ -75,7 +78,7 @@ class Initial:
     @property
     def pulse_shares(self) -> Floats:
         """The shares of one photon's pulse in its own pixel and the next ones. They sum to one."""
-        return correlation.pulse_shares(self.filtering.correlations[0])
+        return pulse.pulse_shares(self.filtering.correlations[0])
 
     @property
     def pixel_gain(self) -> float:
@@ -91,58 +94,62 @@ class Initial:
     @property
     def inconsistent(self) -> list[SplitHalf]:
         """The halves whose gains differ beyond chance, and by enough to matter."""
-        return [half for half in self.halves if _differ(half)]
+        return [half for half in self.halves if not half.agree]
 
 
 def initialise(patches: Sequence[Patch], given: Given, job: Job) -> Initial:
     """Measure the variance line and the gain from patches of raw counts."""
     digitiser = _digitiser(patches)
     curves = measure_curves(patches, digitiser, job)
-    filtering = choose_filter(curves, digitiser)
-    counter = find_counter(curves, filtering, digitiser, (given.gain, given.offset, given.variance))
+    filtering = choose_filter(curves, digitiser, given.dark)
+    counter = find_counter(curves, filtering, digitiser, given)
     if counter is not None:
-        digitiser = counter.digitiser
-        filtering = counter.filtering
-        free = filtering.transfer.line()
-        line = filtering.transfer.line(digitiser.step, (counter.zero, 0.0))
-        halves = split_halves(filtering, free, None) if free.determined else ()
-        gain = replace(reaching(counter.gain, digitiser.step), value=digitiser.step)
-        darkest = _limits(curves, line)[0]
-        limits = (counter.zero, counter.zero)
+        return _of_counter(counter, curves, given)
+
+    has_gain = leaves_a_gain(filtering)
+    if not has_gain:
+        filtering = without_correlation(filtering)
+    free = filtering.transfer.line()
+    line, through = _working_line(filtering, free, given, digitiser)
+    halves: tuple[SplitHalf, ...] = ()
+    if given.gain is not None:
+        gain = Gain.given(given.gain)
+    elif not line.determined:
+        gain = Gain.undetermined(line.slope, "range of brightness", _highest_gain(line, given))
+    elif not has_gain:
+        gain = Gain.undetermined(line.slope, LINE_CORRELATION)
     else:
-        free = filtering.transfer.line()
-        line, through = _working_line(filtering, free, given, digitiser)
-        halves = split_halves(filtering, line, through) if given.gain is None else ()
-        gain = _gain(line, filtering, given, through, halves)
-        darkest, limits = _limits(curves, line)
-    low, high = gain.interval
-    budget = ErrorBudget().plus("photon noise", (gain.value - low) / Z95, (high - gain.value) / Z95)
+        halves = split_halves(filtering, line, through)
+        dark_error = 0.0 if through is None else _dark_error(filtering, line, given, through)
+        gain = measure_gain(line, filtering, halves, dark_error)
+    limits = offset_limits(next(iter(curves.second.values())), filtering.transfer, line)
     return Initial(
-        gain=gain,
-        gain_budget=budget,
-        counts_photons=counter is not None,
+        gain=gain.estimate,
+        gain_budget=gain.budget,
+        counts_photons=False,
         digitiser=digitiser,
         filtering=filtering,
         line=line,
         free_line=free,
-        darkest=darkest,
-        limits=limits,
+        darkest=limits.darkest,
+        limits=(limits.lowest, limits.highest),
         halves=halves,
         curves=curves,
     )
 
 
 def differ(gain: float, line: Line) -> bool:
-    """Whether a slope is clearly, and by more than 5%, not the line's."""
-    return line.determined and abs(gain - line.slope) > max(
-        _CLEARLY * line.slope_error, _SLOPES_MATTER * line.slope
-    )
+    """Return whether a slope is clearly, and by enough to matter, not that of the line."""
+    if not line.determined:
+        return False
+    distance = abs(gain - line.slope)
+    return is_significant(distance, line.slope_error, matters=_SLOPES_MATTER * line.slope)
 
 
 def _digitiser(patches: Sequence[Patch]) -> Digitiser:
-    step = sum(patch.counts.size for patch in patches) // 2**19 * 2 + 1
-    values = np.concatenate([patch.counts.ravel()[::step] for patch in patches])
-    values = np.sort(values[values == values])
+    stride = sum(patch.counts.size for patch in patches) // _DIGITISER_SAMPLES * 2 + 1
+    values = np.concatenate([patch.counts.ravel()[::stride] for patch in patches])
+    values = np.sort(values[~np.isnan(values)])
     if len(values) == 0:
         raise InputError(
             f"The data holds no finite values: all are NaN, infinite or beyond {LARGEST_VALUE:g}."
@@ -155,74 +162,72 @@ def _digitiser(patches: Sequence[Patch]) -> Digitiser:
     return find_digitiser(values)
 
 
+def _of_counter(counter: Counter, curves: CumulantCurves, given: Given) -> Initial:
+    transfer = counter.filtering.transfer
+    gain = counter.gain if given.gain is None else Gain.given(given.gain)
+    free = transfer.line()
+    line = transfer.line(gain.estimate.value, (counter.zero, 0.0))
+    limits = offset_limits(next(iter(curves.second.values())), transfer, line)
+    return Initial(
+        gain=gain.estimate,
+        gain_budget=gain.budget,
+        counts_photons=True,
+        digitiser=counter.digitiser,
+        filtering=counter.filtering,
+        line=line,
+        free_line=free,
+        darkest=limits.darkest,
+        limits=(counter.zero, counter.zero),
+        halves=split_halves(counter.filtering, free, None) if free.determined else (),
+        curves=curves,
+    )
+
+
 def _working_line(
     filtering: Filtering, free: Line, given: Given, digitiser: Digitiser
 ) -> tuple[Line, Point | None]:
-    """The line to work with, and the given point that it passes through."""
+    """Return the line to work with, and the given point that it passes through, if any."""
     transfer = filtering.transfer
     if given.gain is not None:
         return transfer.line(given.gain / float(filtering.factor[0])), None
-    if given.offset is not None and given.variance is not None:
-        line = transfer.line(through=(given.offset, given.variance))
+    if given.dark is not None:
+        line = transfer.line(through=given.dark)
         if line.determined and not differ(line.slope, free):
-            return line, (given.offset, given.variance)
+            return line, given.dark
     if free.determined:
         return free, None
-    # Any line through the one measured point gives the right noise at that level.
-    variance = max(float(free.heights[0]), 1e-3 * transfer.size.max(), digitiser.resolution**2)
+    least_variance = max(1e-3 * transfer.size.max(), digitiser.resolution**2)
+    return _stand_in_line(free, given, max(float(free.heights[0]), least_variance)), None
+
+
+def _stand_in_line(free: Line, given: Given, variance: float) -> Line:
+    """Return a line through the one measured point. Any slope gives the right noise there."""
     signal = free.centre - (given.offset or 0.0)
-    slope = (variance - (given.variance or 0.0)) / signal if signal > math.sqrt(variance) else 0.0
-    slope = slope if slope > 0 else math.sqrt(variance) / 10
-    same = np.ones(len(free.slopes))
-    return replace(free, slopes=slope * same, heights=variance * same, slope_error=math.inf), None
-
-
-def _gain(
-    line: Line,
-    filtering: Filtering,
-    given: Given,
-    through: Point | None,
-    halves: Sequence[SplitHalf],
-) -> Estimate:
-    if given.gain is not None:
-        return replace(around(given.gain, 0), status="given")
-    if not line.determined:
-        signal = line.centre - given.offset if given.offset is not None else 0.0
-        most = max(1.1 * line.heights[0] / signal, line.slope) if signal > 0 else math.inf
-        return Estimate(line.slope, math.nan, (0.0, float(most)), "undetermined")
-    if through is not None:
-        lever = np.average(filtering.transfer.curve.level[0] - through[0], weights=line.weights)
-        more = math.hypot(line.slope * given.offset_error, given.variance_error) / max(
-            lever, line.slope
-        )
-        line = replace(line, slope_error=math.hypot(line.slope_error, more))
-    others = [gain.value for half in halves if _differ(half) for gain in (half.first, half.second)]
-    return reaching(gain_estimate(line, filtering), *others)
-
-
-def _differ(half: SplitHalf) -> bool:
-    a, b = half.first, half.second
-    return abs(a.value - b.value) > _HALVES_MATTER * a.value + _CLEARLY * math.hypot(
-        a.error, b.error
+    photon_variance = variance - (given.variance or 0.0)
+    if signal > math.sqrt(variance) and photon_variance > 0:
+        slope = photon_variance / signal
+    else:
+        slope = math.sqrt(variance / _STAND_IN_PHOTONS)
+    return replace(
+        free,
+        slopes=np.full(len(free.slopes), slope),
+        heights=np.full(len(free.slopes), variance),
+        slope_error=math.inf,
     )
 
 
-def _limits(curves: CumulantCurves, line: Line) -> tuple[float, tuple[float, float]]:
-    """The darkest level, and the limits of the offset."""
-    curve = next(iter(curves.second.values()))
-    first = int(np.argmax(curve.count > 0))
-    level, variance = float(curve.level[0, first]), max(float(curve.value[0, first]), 0.0)
-    noise = math.sqrt(variance + LEAST_VARIANCE * line.slope**2)
-    margin = 3 * noise / math.sqrt(curve.count[first]) + 0.05 * noise
-    if not line.determined:
-        return level, (-math.inf, level + margin)
-    # Pixels that are dark by their own offset have the variance of the common one.
-    quietest = float(np.min(curve.value[0][curve.count > 0]))
-    darkest = max(level, min(line.zero + quietest / line.slope, level + 3 * noise))
-    local = level - margin - variance / line.slope * (1 + 2 * line.slope_error / line.slope)
-    lowest = min(
-        line.zero - 3 * line.error_at(line.zero) / line.slope,
-        max(local, line.zero - noise),
-        level - margin,
-    )
-    return darkest, (lowest, darkest + margin)
+def _highest_gain(line: Line, given: Given) -> float:
+    """Return an upper bound of the gain of a flat field, which needs the offset."""
+    if given.offset is None or line.centre <= given.offset:
+        return math.inf
+    all_from_photons = float(line.heights[0]) / (line.centre - given.offset)
+    return max(_FLAT_FIELD_MARGIN * all_from_photons, line.slope)
+
+
+def _dark_error(filtering: Filtering, line: Line, given: Given, dark: Point) -> float:
+    """Return the error of the slope that comes from the errors of the dark point."""
+    signal = np.average(filtering.transfer.curve.level[0] - dark[0], weights=line.weights)
+    variance_error = math.hypot(line.slope * given.offset_error, given.variance_error)
+    if filtering.filter.space > 0:
+        variance_error = math.hypot(variance_error, _ROW_NOISE * dark[1])
+    return variance_error / max(float(signal), line.slope)
