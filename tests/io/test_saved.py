@@ -131,7 +131,8 @@ def test_the_first_detector_file_opens_forever():
 
 def test_a_detector_file_keeps_the_correlation_along_the_line(tmp_path):
     io.write_detector(made_up(), tmp_path / "detector.json")
-    assert io.read_detector(tmp_path / "detector.json") == pf.Detector(2.2, 100, 3, (0.25, 0.05))
+    expected = pf.Detector(2.2, 100, 3, (0.25, 0.05), line_axis="Y")
+    assert io.read_detector(tmp_path / "detector.json") == expected
 
 
 def test_a_real_fit_comes_back_bit_for_bit(tmp_path):

@@ -178,7 +178,7 @@ def test_a_lazy_image_is_written_piece_by_piece_and_can_be_cancelled(tmp_path, m
 
 def test_a_detector_comes_back_from_every_file_that_holds_one(tmp_path):
     fit = made_up()
-    detector = pf.Detector(2.2, 100, 3, (0.25, 0.05))
+    detector = pf.Detector(2.2, 100, 3, (0.25, 0.05), line_axis="Y")
     io.write_detector(detector, tmp_path / "a.json")
     io.write_detector(fit, tmp_path / "b.json")
     (tmp_path / "c.json").write_text(json.dumps(as_json(fit)))

@@ -342,8 +342,13 @@ class Calibration:
     @property
     def detector(self) -> Detector:
         """The detector values, for the other tools."""
-        values = (self.gain.value, self.offset.value, self.read_noise.value)
-        return Detector(*values, self.line_correlation)
+        return Detector(
+            gain=self.gain.value,
+            offset=self.offset.value,
+            read_noise=self.read_noise.value,
+            line_correlation=self.line_correlation,
+            line_axis=self.line_axis,
+        )
 
     @property
     def plateau(self) -> Floats | float:
