@@ -1,4 +1,4 @@
-"""Boxes of neighbouring pixels and successive frames, from all over a recording."""
+"""Choose boxes of neighbouring pixels and successive frames, from all over a recording."""
 
 import math
 from collections.abc import Sequence
@@ -14,15 +14,21 @@ Box: TypeAlias = tuple[slice, ...]
 """An index into a stack with time first. It spans one plane."""
 
 SAMPLES = 2**21
-"""These give the gain to about 0.3%, which is finer than real detectors follow the model."""
+"""So many samples give the slope to about 0.3%, finer than real detectors follow the model."""
 FRAME_SAMPLES = 2**19
-"""The most samples for each frame of a box. Sums are kept for every pixel."""
+"""The most samples for each frame of a box. Sums are kept for every pixel, and take memory."""
 CANDIDATES = 4
-"""This many times as much is read, so that a sparse specimen is among it."""
+"""This many times as much is read as is measured, so that a sparse specimen is among it."""
 _WINDOWS = 4
-_FRAMES, _SIDE = 64, 80
-"""The most frames and the longest side of a box in a long series. Filters lose 8 pixels at each
-edge."""
+"""Files are stored by frame, so boxes come from a few windows of time, if those hold enough."""
+_FRAMES = 64
+"""The most frames of a box in a long series: about three stretches."""
+_SIDE = 80
+"""The longest side of such a box. The filters lose up to 8 pixels at each edge."""
+_BOXES = 32
+"""A short series has larger boxes, so that there are no more than about so many."""
+_MOST_PLACES = 2**17
+"""So many places are tried at most, which meets any mask that is of use."""
 
 
 @dataclass(frozen=True)
@@ -37,34 +43,33 @@ class Patch:
 
 
 def plan_boxes(frames: int, mask: Bools) -> list[Box]:
-    """The boxes to read: all of a small recording, and the same ones however it is stored."""
-    spans = [np.flatnonzero(mask.any(axis=_others(mask, axis))) for axis in range(mask.ndim)]
-    lengths = [frames, *(int(span[-1] - span[0] + 1) for span in spans)]
-    planes, sides = lengths[1:-2], lengths[1:][-2:]
-    sizes = [frames, *[1] * len(planes), *sides]
-    if math.prod(lengths) > _budget(frames):
-        depth = frames // math.ceil(frames / _FRAMES)
-        if math.prod(sides) <= _SIDE**2:  # few pixels: make up for them with frames
-            depth = frames // math.ceil(frames * math.prod(sides) / (_FRAMES * _SIDE**2))
-        area = max(_SIDE**2, _budget(depth) // (32 * depth))
-        height = sides[0] // math.ceil(sides[0] / math.sqrt(area)) if len(sides) == 2 else 1
-        width = sides[-1] // math.ceil(sides[-1] * height / area)
-        sizes = [depth, *[1] * len(planes), *(height, width)[-len(sides) :]]
+    """Return the boxes to read: all of a small recording, and the same however it is stored."""
+    spans = [_span(mask, axis) for axis in range(mask.ndim)]
+    starts = [0, *(span.start for span in spans)]
+    lengths = [frames, *(len(span) for span in spans)]
+    sizes = _box_shape(lengths)
+    depth = sizes[0]
     grid = [length // size for length, size in zip(lengths, sizes, strict=True)]
-    starts = [0, *(int(span[0]) for span in spans)]
-    boxes, room = [], CANDIDATES * _budget(sizes[0])
-    # Files are stored by frame, so a few stretches of time are quicker to read than all.
-    needed = math.ceil(room / sizes[0] / mask.sum())
-    windows = np.linspace(0, grid[0] - 1, min(grid[0], max(needed, _WINDOWS))).round()
+
+    to_read = CANDIDATES * _budget(depth)
+    windows_needed = max(math.ceil(to_read / depth / mask.sum()), _WINDOWS)
+    windows = np.linspace(0, grid[0] - 1, min(grid[0], windows_needed)).round()
     grid[0] = len(windows)
-    for place in _scattered(math.prod(grid)):
-        window, *others = np.unravel_index(place, grid)
-        steps = zip(starts, (windows[window], *others), sizes, strict=True)
-        box = tuple(slice(int(a + i * size), int(a + (i + 1) * size)) for a, i, size in steps)
-        if inside := int(mask[box[1:]].sum()):
+    # A box that is mostly masked still costs the time to read it.
+    least_cost = math.prod(sizes[1:]) // CANDIDATES
+    places = math.prod(grid)
+    boxes = []
+    for place in np.random.default_rng(0).choice(places, min(places, _MOST_PLACES), replace=False):
+        window, *position = np.unravel_index(place, grid)
+        steps = zip(starts, (windows[window], *position), sizes, strict=True)
+        box = tuple(
+            slice(int(start + i * size), int(start + (i + 1) * size)) for start, i, size in steps
+        )
+        pixels = int(mask[box[1:]].sum())
+        if pixels:
             boxes.append(box)
-            room -= sizes[0] * max(inside, math.prod(sizes[1:]) // CANDIDATES)
-        if room <= 0:
+            to_read -= depth * max(pixels, least_cost)
+        if to_read <= 0:
             break
     return boxes
 
@@ -72,40 +77,73 @@ def plan_boxes(frames: int, mask: Bools) -> list[Box]:
 def as_patches(
     boxes: Sequence[Box], values: Sequence[NDArray[Any]], mask: Bools, offsets: Floats | None = None
 ) -> list[Patch]:
-    """The boxes that are worth measuring. `offsets` are departures from the common one."""
+    """Return the boxes that are worth measuring. `offsets` are departures from the common one."""
     patches = []
     for i in _chosen(boxes, values, mask):
-        (frames, *place), counts = boxes[i], finite(values[i])
-        counts[:, ~mask[tuple(place)]] = np.nan
-        shape = (-1, counts.shape[-1])
-        own = 0.0 if offsets is None else offsets[tuple(place)].reshape(shape)
-        patches.append(Patch(counts.reshape(len(counts), *shape), frames.start, own))
+        frames = boxes[i][0]
+        place = boxes[i][1:]
+        counts = finite(values[i])
+        counts[:, ~mask[place]] = np.nan
+        plane = (-1, counts.shape[-1])
+        patch = Patch(
+            counts=counts.reshape(len(counts), *plane),
+            start=frames.start,
+            offset_map=0.0 if offsets is None else offsets[place].reshape(plane),
+        )
+        patches.append(patch)
     return patches
 
 
+def _span(mask: Bools, axis: int) -> range:
+    """Return the positions along an axis from the first pixel of the mask to the last."""
+    others = tuple(other for other in range(mask.ndim) if other != axis)
+    inside = np.flatnonzero(mask.any(axis=others))
+    return range(inside[0], inside[-1] + 1)
+
+
+def _box_shape(lengths: list[int]) -> list[int]:
+    """Return the shape of a box. It divides each of the recording's `lengths` almost evenly."""
+    frames, *frame_shape = lengths
+    sides = frame_shape[-2:]
+    one_plane = [1] * len(frame_shape[:-2])
+    if math.prod(lengths) <= _budget(frames):
+        return [frames, *one_plane, *sides]
+    pixels = math.prod(sides)
+    if pixels <= _SIDE**2:  # make up for few pixels with more frames
+        depth = frames // math.ceil(frames * pixels / (_FRAMES * _SIDE**2))
+    else:
+        depth = frames // math.ceil(frames / _FRAMES)
+    area = max(_SIDE**2, _budget(depth) // (_BOXES * depth))
+    if len(sides) == 1:
+        return [depth, pixels // math.ceil(pixels / area)]
+    rows, columns = sides
+    height = rows // math.ceil(rows / math.sqrt(area))
+    width = columns // math.ceil(columns * height / area)
+    return [depth, *one_plane, height, width]
+
+
 def _chosen(boxes: Sequence[Box], values: Sequence[NDArray[Any]], mask: Bools) -> list[int]:
-    """The boxes to measure: the brightest, the darkest, and the others as they were drawn."""
+    """Return which boxes to measure.
+
+    A third of them are the brightest and an eighth the darkest, since the ends of the range tell
+    most about a slope. The others are taken as they were drawn.
+    """
     frames = len(values[0])
-    count = max(_budget(frames) * len(boxes) // sum(frames * mask[b[1:]].sum() for b in boxes), 1)
+    samples = sum(frames * mask[box[1:]].sum() for box in boxes)
+    count = max(_budget(frames) * len(boxes) // samples, 1)
     if count >= len(boxes):
         return list(range(len(boxes)))
     levels = [
         np.nan_to_num(finite(value[:: frames // 4 + 1, mask[box[1:]]])).mean()
         for box, value in zip(boxes, values, strict=True)
     ]
-    order = np.argsort(levels, kind="stable").tolist()
-    ranked = [*order[len(order) - count // 3 :], *order[: count // 8], *range(len(boxes))]
-    return sorted(list(dict.fromkeys(ranked))[:count])
+    by_level = np.argsort(levels, kind="stable").tolist()
+    brightest = by_level[len(by_level) - count // 3 :]
+    darkest = by_level[: count // 8]
+    ranked = dict.fromkeys([*brightest, *darkest, *range(len(boxes))])
+    return sorted(list(ranked)[:count])
 
 
 def _budget(frames: int) -> int:
+    """Return the number of samples to measure in boxes of so many frames."""
     return min(SAMPLES, FRAME_SAMPLES * frames)
-
-
-def _scattered(count: int) -> list[int]:
-    """Places in random order. So many are tried that a mask of any use is met."""
-    return list(np.random.default_rng(0).choice(count, min(count, 2**17), replace=False))
-
-
-def _others(mask: Bools, axis: int) -> tuple[int, ...]:
-    return tuple(other for other in range(mask.ndim) if other != axis)
