@@ -177,6 +177,16 @@ def test_processed_data_is_recognised(case, processing):
     assert initial.gain.status == "undetermined" or holds(initial.gain, truth.gain)
 
 
+@pytest.mark.parametrize("seed", range(200, 204))
+def test_a_sharp_specimen_that_jitters_is_in_the_interval(seed):
+    truth = simulate("jitter", seed, size=96, frames=20, optics=0.7)
+    initial = initial_of(truth.stack)
+    assert initial.line_correlation == ()
+    if initial.gain.status == "measured":
+        assert holds(initial.gain, truth.gain)
+        assert initial.gain.interval[0] > 0.7 * truth.gain
+
+
 def test_an_amplifier_that_blocks_slow_signals_leaves_the_gain_undetermined():
     rng = np.random.default_rng(206)
     light = still_cells(rng, 10)

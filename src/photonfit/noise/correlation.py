@@ -3,18 +3,19 @@
 A correlation is a ratio of slopes against the level: that of a covariance over that of the
 variance. So row noise, ripple and all other noise that needs no light do not count.
 
-A detector correlates its photons along one axis only, the line on which it is read out. What shows
-along the other axis too was smoothed afterwards, or is the specimen.
+A detector correlates its photons along one axis only, the line on which it is read out. The module
+`both_axes` explains what shows along the other axis too.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from photonfit.inputs import Floats
 from photonfit.noise import pulse
 from photonfit.noise.bins import GROUPS, Curve, error
+from photonfit.noise.both_axes import NEGLIGIBLE, BothAxes, along_both_axes, dim_correlation
 from photonfit.noise.curves import FAR_LAGS, NEAR_LAGS, CumulantCurves
 from photonfit.noise.filters import Filter
 from photonfit.noise.transfer import Point, agree, regress
@@ -33,8 +34,6 @@ _ODDS_OF_RINGING = 0.05
 """A negative correlation needs an amplifier that rings, and is so much rarer."""
 _ODDS_OF_ECHO = 0.002
 """The odds that a later lag does not follow from those before it."""
-_NEGLIGIBLE = 0.008
-"""A weaker correlation moves the gain by less than real detectors follow the model."""
 _SLOWEST_FADE = 0.7
 """The most of itself that a pulse's tail keeps from one pixel to the next."""
 _LONGEST_TAIL = 24
@@ -46,10 +45,6 @@ _TRAP_TAIL = 0.1
 first correlation into the second."""
 _READ_NOISE_CORRELATION = 0.1
 """How far an amplifier or a ripple may correlate the read noise, as a standard deviation."""
-_DIM_SHARE = 1 / 3
-"""This share of the samples, the dimmest, shows whether all the noise is correlated."""
-_LEANS = 2.0
-"""Standard errors that decide between two causes of a correlation which is itself beyond doubt."""
 
 
 @dataclass(frozen=True)
@@ -64,10 +59,8 @@ class Correlation:
     """Whether the estimate is more likely real than chance, and large enough to matter."""
     extremes: tuple[Floats, Floats] | None = None
     """The estimate, had all that was assumed for it been one standard deviation lower or higher."""
-    smoothing: float = 0.0
-    """The correlation across the line, if all the noise has it. Otherwise zero."""
-    specimen: float = 0.0
-    """The correlation across the line, if only the brighter parts have it. Otherwise zero."""
+    both_axes: BothAxes = field(default_factory=BothAxes)
+    """What shows across the line as well, and so is not the detector's."""
 
     @property
     def applied(self) -> Floats:
@@ -108,7 +101,7 @@ class _Measured:
 
     @property
     def is_clear(self) -> bool:
-        return is_significant(abs(self.first), self.first_error, matters=_NEGLIGIBLE)
+        return is_significant(abs(self.first), self.first_error, matters=NEGLIGIBLE)
 
 
 @dataclass(frozen=True)
@@ -145,22 +138,22 @@ def measure_correlation(
     axis = max(best, key=lambda name: _log_odds(name, best[name].first, best[name].first_error))
     along = best[axis]
     evidence = along.first
-    smoothing = 0.0
-    specimen = 0.0
-    for other in best.keys() - {axis}:
-        across = strong[other]
-        smoothing, specimen = _explain(across, curves.near[other][across.order], regression)
-        if across.is_clear:
+    shared = BothAxes()
+    if len(best) == 2:
+        across = strong["Y" if axis == "X" else "X"]
+        lit = (strong[axis].ratios[:, 0], across.ratios[:, 0])
+        shared = along_both_axes(curves, regression.weights, axis, *lit)
+        if shared.smoothing or shared.specimen:
             # Smoothing and the specimen add as much along the line as across it.
-            along = _less(strong[axis], across)
+            along = replace(strong[axis], ratios=strong[axis].near - across.near)
             evidence = along.first
         elif is_restless:
-            evidence = math.copysign(max(abs(evidence) - max(across.first, 0), 0), evidence)
+            evidence -= shared.possible_specimen  # it is zero unless both axes are positive
 
-    is_present = _log_odds(axis, evidence, along.first_error) > 0 and abs(evidence) > _NEGLIGIBLE
-    if specimen > 0:
+    is_present = _log_odds(axis, evidence, along.first_error) > 0 and abs(evidence) > NEGLIGIBLE
+    if shared.specimen:
         # A specimen need not move alike along both axes. Only the dim parts can vouch for the line.
-        dim = _dim_correlation(curves.near[axis][along.order], regression.weights)
+        dim = dim_correlation(curves.near[axis], regression.weights)
         is_present = is_present and is_significant(dim[0], float(error(dim)))
     if is_present:
         along = _with_far_lags(along, curves, axis, regression)
@@ -169,8 +162,7 @@ def measure_correlation(
         estimate=_with_tail(along, 0.0),
         is_present=is_present,
         extremes=(_with_tail(along, -1.0), _with_tail(along, 1.0)),
-        smoothing=smoothing,
-        specimen=specimen,
+        both_axes=shared,
     )
 
 
@@ -227,10 +219,6 @@ def _ratios(curves: list[Curve], weights: Floats, dark: Point | None) -> Floats:
 
 def _agree(weak: _Measured, strong: _Measured) -> bool:
     return agree(weak.near.sum(axis=1), strong.near.sum(axis=1), 0.0)
-
-
-def _less(along: _Measured, across: _Measured) -> _Measured:
-    return replace(along, ratios=along.near - across.near)
 
 
 def _with_far_lags(
@@ -315,39 +303,3 @@ def _is_echo(value: float, noise: float, mean: float, spread: float) -> bool:
     anything = _log_density(value, 0.0, math.hypot(_USUAL_SPREAD, noise))
     predicted = _log_density(value, mean, math.hypot(spread, noise))
     return math.log(_ODDS_OF_ECHO) + anything > predicted
-
-
-def _explain(across: _Measured, curves: list[Curve], regression: Regression) -> tuple[float, float]:
-    """Return the correlation across the line as that of smoothing, or as that of the specimen.
-
-    Smoothing correlates all the noise: that of the dimmest samples, and what the light adds. A
-    ripple in the electronics correlates only the first, and the specimen only the second.
-    """
-    dim = _dim_correlation(curves, regression.weights)
-    lit = across.ratios[:, 0]
-    # Smoothing never gives a negative correlation, which a ripple does as often as not.
-    dim_is_clear = is_significant(dim[0], float(error(dim)), matters=_NEGLIGIBLE)
-    if not across.is_clear:
-        is_smoothed = dim_is_clear and not _falls_short(lit, dim)
-        return float(dim[0]) if is_smoothed else 0.0, 0.0
-    if across.first > 0 and not dim_is_clear and _falls_short(dim, lit):
-        return 0.0, across.first
-    return max(across.first, float(dim[0]), key=abs), 0.0
-
-
-def _falls_short(value: Floats, other: Floats) -> bool:
-    """Return whether a correlation is nearer to zero than to another, and measurably less."""
-    difference = other - value
-    return bool(value[0] < other[0] / 2 and difference[0] > _LEANS * error(difference))
-
-
-def _dim_correlation(curves: list[Curve], weights: Floats) -> Floats:
-    """Return replicates of the correlation of the whole noise of the dimmest samples.
-
-    That at the second lag is taken off, since a row or column may share noise at all lags.
-    """
-    variance, near, far = (curve.value for curve in curves)
-    count = np.where(weights > 0, curves[-1].count, 0.0)
-    is_dim = np.cumsum(count) - count < _DIM_SHARE * count.sum()
-    pooled = np.where(is_dim & (count > 0), weights * variance[0], 0.0)
-    return np.asarray((near - far) @ pooled / (variance @ pooled))

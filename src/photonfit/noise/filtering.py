@@ -58,7 +58,7 @@ class Filtering:
     @property
     def smoothed_in_space(self) -> float:
         """The correlation from line to line, if it is that of smoothing."""
-        return self.correlation.smoothing
+        return self.correlation.both_axes.smoothing
 
     @property
     def band(self) -> tuple[float, float] | None:
@@ -102,7 +102,7 @@ def choose_filter(curves: CumulantCurves, digitiser: Digitiser, dark: Point | No
         clipping_error=clipping_error,
     )
     filtering = comparison.choose(usable)
-    if filtering.correlation.specimen == 0:
+    if filtering.correlation.both_axes.specimen == 0:
         return filtering
     # The specimen passes even the strongest filter. The levels below it may do better.
     calm = usable & _calm_bins(curves)
@@ -147,7 +147,7 @@ class _Comparison:
 
         leak = _remaining_leak(falls, first, chosen)
         leak += _LEAK_BELOW_SPIKES * self.curves.spiked
-        leak = max(leak, 1 - 1 / (1 + _LEAK_PER_CORRELATION * correlation.specimen))
+        leak = max(leak, leak_of(correlation.both_axes.specimen))
         if len(ladder) == 1 and ladder[0].space > 0:
             leak = math.inf  # one small image has no second filter to check the first
 
@@ -178,6 +178,11 @@ class _Comparison:
         read_variance = 0.0 if self.dark is None else self.dark[1]
         share = pulse.variance_share(correlation.applied, filter_)
         return read_variance + (variance - read_variance) / share
+
+
+def leak_of(correlation: float) -> float:
+    """Return the most of the slope that a specimen adds which correlates both axes so much."""
+    return 1 - 1 / (1 + _LEAK_PER_CORRELATION * correlation)
 
 
 def without_correlation(filtering: Filtering) -> Filtering:

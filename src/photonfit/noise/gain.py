@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from photonfit.estimate import Z95, ErrorBudget, Estimate, SplitHalf
 from photonfit.noise import pulse
 from photonfit.noise.bins import error
-from photonfit.noise.filtering import Filtering
+from photonfit.noise.filtering import Filtering, leak_of
 from photonfit.noise.transfer import Line
 
 __all__ = ["LINE_CORRELATION", "Filtering", "Gain", "leaves_a_gain", "measure_gain"]
@@ -91,7 +91,11 @@ def measure_gain(
         budget = budget.plus("hump in the variance", gain * _BESIDE_A_HUMP)
 
     # The next two are biases of unknown size, and no scatter.
-    budget = _plus_bias(budget, "specimen", down=gain * min(filtering.leak, 1), up=0.0)
+    both_axes = filtering.correlation.both_axes
+    leak = min(filtering.leak, 1)
+    if filtering.is_filtered:
+        leak = max(leak, leak_of(both_axes.possible_specimen))
+    budget = _plus_bias(budget, "specimen", down=gain * leak, up=0.0)
     across = filtering.smoothed_in_space
     fall = filtering.smoothed_in_time
     lowest = gain / (1 + _SMOOTHING_OR_DETAIL * abs(across)) / (1 + fall)
@@ -100,7 +104,7 @@ def measure_gain(
 
     low, high = budget.estimate(gain).interval
     is_smoothed = across != 0 or fall > 0
-    is_in_doubt = is_smoothed or filtering.leak > _LARGE_LEAK or filtering.correlation.specimen > 0
+    is_in_doubt = is_smoothed or filtering.leak > _LARGE_LEAK or both_axes.specimen > 0
     if math.isnan(low + high) or (is_in_doubt and high >= _WIDEST_RATIO * low):
         return Gain.undetermined(gain, "smoothing" if is_smoothed else "specimen")
 
