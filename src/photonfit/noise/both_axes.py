@@ -37,7 +37,7 @@ class BothAxes:
     specimen: float = 0.0
     """The correlation, if the specimen clearly passes the strongest filter."""
     possible_specimen: float = 0.0
-    """The smaller of the two axes' correlations, however uncertain. It is never below zero."""
+    """The same, or else what both axes show beyond one standard error. It is never below zero."""
 
 
 def along_both_axes(
@@ -58,7 +58,8 @@ def along_both_axes(
 
     if lit is None:
         if dim is None or _falls_short(across, dim):
-            return BothAxes(possible_specimen=max(float(min(along[0], across[0])), 0.0))
+            beyond_error = min(along[0], across[0]) - error(across)
+            return BothAxes(possible_specimen=max(float(beyond_error), 0.0))
         return BothAxes(smoothing=float(dim[0]))
     if dim is not None:
         return BothAxes(smoothing=float(max(lit[0], dim[0], key=abs)))

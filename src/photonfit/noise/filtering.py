@@ -156,7 +156,10 @@ class _Comparison:
         if is_significant(removed[0] - NEGLIGIBLE * sizes[-1], float(error(removed))):
             restless = float(1 - sizes[chosen] / sizes[0])
 
-        keeps_falling = first == len(ladder) - 1 and falls[-1] > _SMOOTHED_FALL
+        keeps_falling = False
+        if first == len(ladder) - 1 and first > 0:
+            fall_error = float(error(values[-2] - values[-1])) / abs(sizes[chosen])
+            keeps_falling = is_significant(falls[-1], fall_error, matters=_SMOOTHED_FALL)
         return Filtering(
             filter=ladder[chosen],
             transfer=Transfer.of(self.variances[ladder[chosen]], usable),

@@ -19,6 +19,9 @@ _BESIDE_A_HUMP = 0.005
 """The relative error that the flanks of a hump in the variance may leave."""
 _UNSEEN_TAIL = 0.008
 """The same for the faint, long tail of a real amplifier's pulse, which no lag shows by itself."""
+_DEPENDENT_PATCHES = 1.2
+"""Correlated noise reaches across the jackknife's patches, so that its errors are too small. In
+short series the gain scatters by this many times its error (benchmarks/fit_line_correlation.py)."""
 _HIDDEN_BY_SMOOTHING = 8.0
 """In simulations, smoothing hides up to this share of the gain for each unit of correlation."""
 _SMOOTHING_OR_DETAIL = 3.0
@@ -141,7 +144,7 @@ def _correlation_error(line: Line, filtering: Filtering) -> tuple[float, float]:
     relative = math.hypot(math.sqrt(variance), correlation.assumed_error(filtering.filter))
     relative /= estimated
     if correlation.is_present:
-        relative = math.hypot(relative, _UNSEEN_TAIL)
+        relative = math.hypot(_DEPENDENT_PATCHES * relative, _UNSEEN_TAIL)
     # A factor's interval is even on a logarithmic scale.
     reach = math.exp(Z95 * min(relative, 1.0))
     applied = float(filtering.factor[0])
