@@ -10,8 +10,8 @@ import photonfit as pf
 
 ROOT = Path(pf.__file__).parent
 METHODS = ["calibration", "deconvolution", "denoising", "lifetime"]
-RANK = {"noise": 1, **dict.fromkeys(METHODS, 2), "bleaching": 3, "regions": 4, "io": 5}
-RANK |= {"gui": 6, "cli": 6}
+RANK = {"likelihood": 1, "noise": 2, **dict.fromkeys(METHODS, 3), "bleaching": 4, "regions": 5}
+RANK |= {"io": 6, "gui": 7, "cli": 7}
 VIEWER = {"napari", "magicgui", "qtpy", "superqt", "pyqtgraph", "PySide6", "PyQt5", "PyQt6"}
 EXCEPTIONS = {("calibration/result.py", "io"), ("cli/commands/demo.py", "gui")}
 """`fit.save` writes a file and `photonfit demo` opens the viewer."""

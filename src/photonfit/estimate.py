@@ -99,12 +99,35 @@ class ErrorBudget:
             return self.plus(source, deviation, 0.0)
         return self.plus(source, 0.0, deviation)
 
+    def __add__(self, other: "ErrorBudget") -> "ErrorBudget":
+        return ErrorBudget(self.terms + other.terms)
+
+    def only(self, *sources: str) -> "ErrorBudget":
+        """Return the budget of these sources alone."""
+        return ErrorBudget(tuple(term for term in self.terms if term.source in sources))
+
     def scaled(self, factor: float) -> "ErrorBudget":
-        """Return the budget of a positive multiple of the value."""
+        """Return the budget of a multiple of the value."""
         budget = ErrorBudget()
         for term in self.terms:
-            budget = budget.plus(term.source, factor * term.below, factor * term.above)
+            if factor > 0:
+                budget = budget.plus(term.source, factor * term.below, factor * term.above)
+            elif factor < 0:
+                budget = budget.plus(term.source, -factor * term.above, -factor * term.below)
         return budget
+
+    def no_less_than(self, other: "ErrorBudget", source: str) -> "ErrorBudget":
+        """Return the budget with the term that raises either side to that of the `other`."""
+        below = math.sqrt(other.below**2 - self.below**2) if other.below > self.below else 0.0
+        above = math.sqrt(other.above**2 - self.above**2) if other.above > self.above else 0.0
+        return self.plus(source, below, above)
+
+    def within(self, below: float, above: float) -> "ErrorBudget":
+        """Return the budget shrunk, where need be, so that its interval reaches no further."""
+        lower = _shrunk([term.below for term in self.terms], below / Z95)
+        upper = _shrunk([term.above for term in self.terms], above / Z95)
+        sides = zip(self.terms, lower, upper, strict=True)
+        return ErrorBudget(tuple(ErrorTerm(term.source, down, up) for term, down, up in sides))
 
     @property
     def below(self) -> float:
@@ -115,6 +138,11 @@ class ErrorBudget:
     def above(self) -> float:
         """The whole standard deviation toward higher values."""
         return math.hypot(*(term.above for term in self.terms))
+
+    @property
+    def widest(self) -> float:
+        """The larger of the two sides."""
+        return max(self.below, self.above)
 
     @property
     def deviations(self) -> dict[str, float]:
@@ -140,6 +168,16 @@ class ErrorBudget:
         return Estimate(value, float(crb), (float(low), float(high)), status)
 
 
+def _shrunk(deviations: list[float], most: float) -> list[float]:
+    """Return standard deviations in the same proportions, which add up to no more than `most`."""
+    if math.hypot(*deviations) <= most:
+        return deviations
+    if math.inf in deviations:
+        deviations = [float(deviation == math.inf) for deviation in deviations]
+    total = math.hypot(*deviations)
+    return [most * deviation / total for deviation in deviations]
+
+
 def around(value: float, error: float) -> Estimate:
     """A measured value with a symmetric interval."""
     value, error = float(value), float(error)
@@ -155,7 +193,7 @@ def reaching(estimate: Estimate, *values: float) -> Estimate:
 def square_root(variance: Estimate) -> Estimate:
     """The standard deviation that an estimate of a variance amounts to."""
     low, high = (math.sqrt(end) for end in variance.interval)
-    crb = variance.crb / (4 * variance.value) if variance.value > 0 else variance.crb
+    crb = variance.crb / (4 * variance.value) if variance.value > 0 else math.sqrt(variance.crb)
     return Estimate(math.sqrt(variance.value), crb, (low, high), variance.status)
 
 

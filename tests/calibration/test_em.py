@@ -7,7 +7,7 @@ import photonfit as pf
 from photonfit.calibration.decay.model import Model
 from photonfit.calibration.decay.pixels import PixelBlock
 from photonfit.calibration.decay.timeline import Timeline
-from photonfit.calibration.em.tally import tally_block
+from photonfit.calibration.em.statistics import block_statistics
 
 DETECTOR = pf.Detector(5.0, 150.0, 12.0)
 PLAIN = {"estimator": "likelihood", "debias": False}
@@ -49,7 +49,8 @@ def test_gradient_and_curvature_match_differences_of_the_direct_profile(noise, b
     )
     time = Timeline.of(np.ones(40, bool)).with_light(light)
     model = Model(5.01, 149.8, 1.1 * noise**2, time, background, photons=60.0)
-    psi, steps = model.psi, np.diag([2e-4, 2e-3, 2e-4 * noise**2, 2e-3])[: 3 + (background > 0)]
+    free = np.array([True, True, True, False, background > 0])
+    psi, steps = model.psi, np.diag([2e-4, 2e-3, 2e-4 * noise**2, 0, 2e-3])[free]
 
     def profile(at):
         def cost(x):
@@ -59,7 +60,7 @@ def test_gradient_and_curvature_match_differences_of_the_direct_profile(noise, b
         return -optimize.minimize(cost, [3.4, 2.0], method="BFGS", jac="3-point", tol=1e-8).fun
 
     pixel = PixelBlock(series[:, None], model, np.ones(1, bool), np.zeros(1), np.zeros(1))
-    tally, n = tally_block(pixel, model, 1e-12), len(steps)
+    found = block_statistics(pixel, model, 1e-12)
     gradient = [(profile(psi + h) - profile(psi - h)) / (2 * h.sum()) for h in steps]
     curvature = np.array(
         [
@@ -71,11 +72,11 @@ def test_gradient_and_curvature_match_differences_of_the_direct_profile(noise, b
             for h in steps
         ]
     )
-    assert tally.log_likelihood == pytest.approx(profile(psi), abs=1e-5)
-    assert tally.score[:n] == pytest.approx(gradient, rel=2e-3)
+    assert found.log_likelihood == pytest.approx(profile(psi), abs=1e-5)
+    assert found.score[free] == pytest.approx(gradient, rel=2e-3)
     # The fourth cumulant is that of the nearest row, which shows where peaks are resolved.
     scale = np.sqrt(np.abs(np.outer(curvature.diagonal(), curvature.diagonal())))
-    assert np.abs((tally.observed[:n, :n] - curvature) / scale).max() < (
+    assert np.abs((found.observed[np.ix_(free, free)] - curvature) / scale).max() < (
         0.01 if noise > 5 else 0.04
     )
 

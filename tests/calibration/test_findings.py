@@ -7,7 +7,7 @@ from scipy import ndimage
 import photonfit as pf
 from photonfit.calibration.result import LeftOut
 
-SOUND = {"half dark", "no decay", "photon counting", "12 bits in 16"}
+SOUND = {"half dark", "no decay", "photon counting", "12 bits in 16", "emccd", "pmt"}
 
 
 def codes(fit):
@@ -181,23 +181,42 @@ class TestRealRecordings:
         return calibrate
 
     @pytest.mark.parametrize(
-        ("name", "low", "high", "estimator"),
+        ("name", "low", "high"),
         [
-            ("bleaching.tif", 1.9, 1.9, "likelihood"),
-            ("mitochondria.tif", 1.8, 2.2, "variance"),  # its dye fluctuates
-            ("scmos_tirf.tif", 2.2, 2.3, "likelihood"),
-            ("late_shutter.tif", 29, 29, "variance"),
-            ("calcium.tif", 101, 101, "variance"),
-            ("two_photon.npy", 1130, 1130, "variance"),
-            ("frap_droplet.tif", 0.56, 0.56, "variance"),
-            ("moving.tif", 1, 1, "likelihood"),
+            ("bleaching.tif", 1.9, 1.9),
+            ("mitochondria.tif", 1.8, 2.2),
+            ("scmos_tirf.tif", 2.2, 2.3),
+            ("late_shutter.tif", 29, 29),
+            ("calcium.tif", 101, 101),
+            ("two_photon.npy", 1130, 1130),
+            ("frap_droplet.tif", 0.56, 0.56),
+            ("moving.tif", 1, 1),
+            ("confocal_700v.tif", 62.7, 62.7),
+            ("confocal_700v_short.tif", 62.7, 62.7),
+            ("confocal_575v.tif", 17.7, 17.7),
+            ("confocal_575v_ripple.tif", 17.7, 17.7),
+            ("emccd_gradient.tif", 1.18, 1.18),
+            ("readout_along_y.tif", 84, 84),
         ],
     )
-    def test_the_gain_is_near_its_cross_check(self, real_data, name, low, high, estimator):
+    def test_the_em_runs_and_the_gain_is_near_its_cross_check(self, real_data, name, low, high):
         found = pf.calibrate(pf.read(real_data / "series" / name))
         assert 0.9 * low < found.gain.value < 1.1 * high
-        assert np.ptp(found.gain.interval) < 0.24 * found.gain.value
-        assert (found.gain.status, found.estimator) == ("measured", estimator)
+        assert np.ptp(found.gain.interval) < 0.25 * found.gain.value
+        assert (found.gain.status, found.estimator) == ("measured", "likelihood")
+        for estimate in (found.gain, found.offset, found.read_variance, found.excess_noise):
+            assert 0 <= estimate.crb < np.inf
+
+    @pytest.mark.parametrize("name", ["700v", "700v_short", "575v", "575v_ripple"])
+    def test_a_confocal_has_the_read_noise_of_its_samples_with_no_photon(self, fit, name):
+        found = fit(f"confocal_{name}")
+        assert 4.2 < found.read_noise.interval[0] < found.read_noise.interval[1] < 6.3
+        assert 1.1 < found.excess_noise.value < 1.6
+
+    def test_the_noisy_pixels_of_an_scmos_camera_are_not_taken_for_light(self, fit):
+        found = fit("scmos_tirf")
+        assert 96.5 < found.offset.interval[0] < found.offset.interval[1] < 100
+        assert 2.3 < found.read_noise.interval[0] < found.read_noise.interval[1] < 4.2
 
     def test_an_8_bit_export_is_no_photon_counter(self, fit):
         found = fit("nuclei_8bit")

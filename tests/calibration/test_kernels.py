@@ -12,7 +12,7 @@ from photonfit.calibration.decay.model import Model
 from photonfit.calibration.decay.pixels import PixelBlock
 from photonfit.calibration.decay.timeline import Timeline, fill_decay
 from photonfit.calibration.em import e_step, m_step
-from photonfit.calibration.em.tally import tally_block
+from photonfit.calibration.em.statistics import block_statistics
 
 GAIN, OFFSET, READ, FRAMES, PIXELS = 2.0, 100.0, 9.0, 50, 6
 ALL = np.ones(PIXELS, bool)
@@ -124,7 +124,7 @@ def test_the_frames_sums_regress_the_residuals_on_the_signals(rows, time, fitted
 def test_one_em_step_is_that_of_the_paper(rows, fitted):
     time, rows = Timeline.of(np.ones(FRAMES, bool)), np.nan_to_num(rows, nan=200)
     _, mean, spread = posterior(rows, means(fitted, time) / GAIN, GAIN, OFFSET, READ)
-    psi, sums = np.array([GAIN, OFFSET, READ, OFFSET]), np.zeros(6)
+    psi, sums = np.array([GAIN, OFFSET, READ, 1.0, OFFSET]), np.zeros(6)
     table = e_step.tabulate(GAIN**2 / READ, 300)
     m_step.step_pixels(rows, ALL, np.zeros(PIXELS), time, table, psi, True, fitted, sums)
     # Each decay has the photons, and the mean arrival time, that the posterior has.
@@ -145,20 +145,22 @@ def test_the_information_with_a_background_is_the_covariance_of_the_scores():
     counts = GAIN * rng.poisson(3 + 15 * np.exp(-1.5 * time.tau), (draws, 200))
     block = (counts + rng.normal(OFFSET, READ**0.5, counts.shape)).T
     pixels = PixelBlock(block, model, np.ones(draws, bool), np.zeros(draws), np.zeros(draws))
-    tally = tally_block(pixels, model, 1e-6)
-    scale = np.sqrt(np.outer(tally.expected.diagonal(), tally.expected.diagonal()))
-    assert np.abs((tally.scatter - tally.expected) / scale).max() < 0.08
-    assert np.abs((tally.score - tally.bias) / np.sqrt(scale.diagonal())).max() < 3.5
+    found = block_statistics(pixels, model, 1e-6)
+    free = np.arange(state.SHARED) != state.EXCESS
+    deviation = np.sqrt(found.expected.diagonal()[free])
+    scatter = (found.scatter - found.expected)[np.ix_(free, free)]
+    assert np.abs(scatter / np.outer(deviation, deviation)).max() < 0.08
+    assert np.abs((found.score - found.bias)[free] / deviation).max() < 3.5
 
 
 def test_the_errors_of_the_maps_are_those_of_a_monte_carlo(time, fitted):
     rng, draws = np.random.default_rng(0), 200_000
-    covariance = np.diag([0.02, 0, 0, 1.5]) ** 2
-    found = maps.convert(fitted, ALL, time, np.zeros(4), GAIN, covariance)[:, 0]
+    covariance = np.diag([0.02, 0, 0, 0, 1.5]) ** 2
+    found = maps.convert(fitted, ALL, time, np.zeros(state.SHARED), GAIN, covariance)[:, 0]
     own = fitted[0]
     spread = own[[[state.VAR_AMPLITUDE, state.COVARIANCE], [state.COVARIANCE, state.VAR_SLOPE]]]
     amplitude, slope = rng.multivariate_normal(own[:2], spread, draws).T
-    change = rng.multivariate_normal(np.zeros(4), covariance, draws)
+    change = rng.multivariate_normal(np.zeros(state.SHARED), covariance, draws)
     amplitude += change @ own[state.AMPLITUDE_BY : state.SLOPE_BY]
     slope += change @ own[state.SLOPE_BY :]
     brightness = amplitude * np.exp(slope * time.origin) / (GAIN + change[:, 0])

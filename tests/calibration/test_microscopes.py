@@ -63,7 +63,7 @@ def test_the_methods_paragraph_says_what_ran(steady_background):
     for words in ("steady background", "Newton steps", "bias"):
         assert words in paragraph(fit)
     assert "bias" not in paragraph(pf.calibrate(stack, debias=False))
-    assert "Newton" not in paragraph(pf.calibrate(stack, estimator="variance"))
+    assert "bias" not in paragraph(pf.calibrate(stack, estimator="variance"))
 
 
 def test_flicker_leaves_the_likelihood_in_use():

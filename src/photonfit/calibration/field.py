@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from photonfit.calibration.budget import Values
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import Census
+from photonfit.calibration.decay.pixels import PixelChecks
 from photonfit.calibration.decay.trace import TraceNoise, fit_traces
-from photonfit.calibration.intervals import Values
 from photonfit.calibration.result import UNKNOWN_HALF_LIFE, UNKNOWN_SHARE
 from photonfit.estimate import Estimate, around
 
@@ -15,11 +15,13 @@ _WIDEST = 0.6
 """A wider interval of the share says nothing."""
 
 
-def field_bleaching(census: Census, model: Model, values: Values) -> tuple[Estimate, Estimate]:
+def field_bleaching(checks: PixelChecks, model: Model, values: Values) -> tuple[Estimate, Estimate]:
     """The share that is lost and the half-life in frames, from the frames' mean counts."""
-    sums, pixels = np.asarray(census.field)[:, None]
-    known = values.gain.status != "undetermined"
-    noise = TraceNoise(values.gain.value, model.plateau_variance, values.plateau_error, known)
+    sums, pixels = np.asarray(checks.field)[:, None]
+    known = values.detector.gain.status != "undetermined"
+    noise = TraceNoise(
+        values.detector.gain.value, model.plateau_variance, values.plateau_error, known
+    )
     fits = fit_traces(sums / pixels - model.plateau, pixels * model.time.weight, noise)
     share, rate = (
         around(fits.bleached[0], fits.bleached_error[0]),

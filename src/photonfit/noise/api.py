@@ -11,9 +11,10 @@ from photonfit.detector import Detector, in_words
 from photonfit.errors import InputError
 from photonfit.estimate import Estimate, Finding, square_root
 from photonfit.inputs import Array, Bools, as_array, refuse_rgb, require_gain
-from photonfit.noise.findings import noise_findings, offset_undetermined
-from photonfit.noise.initial import Given
-from photonfit.noise.measure import measure
+from photonfit.noise import findings
+from photonfit.noise.diagnostics import diagnose_noise
+from photonfit.noise.given import Given
+from photonfit.noise.measure import INITIALISATION, measure
 from photonfit.noise.sample import as_patches, plan_boxes
 
 AUTO = "auto"
@@ -25,7 +26,7 @@ _AFFECT_TOOLS = ("correlated-noise", "inconsistent", "nonlinear")
 class Noise:
     """The detector values that the noise of an image shows, as `measure_noise` returns them.
 
-    They rest on the photon-transfer curve and on the skewness of the noise.
+    They rest on the photon-transfer curve, and on the EM for histograms of samples of like level.
 
     Attributes
     ----------
@@ -40,9 +41,11 @@ class Noise:
     excess_noise : Estimate
         F²: 1 for a CCD or sCMOS camera, 2 for an EMCCD, between for a photomultiplier.
     line_correlation : tuple of float
-        Of the photon noise with the next pixels along X. Empty if there is none.
+        Of the photon noise with the next pixels along the line. Empty if it is negligible.
     findings : tuple of Finding
         What to know before quoting the numbers.
+    line_axis : str
+        "X" or "Y": the direction of the line along which the detector reads.
 
     References
     ----------
@@ -63,12 +66,13 @@ class Noise:
     excess_noise: Estimate
     line_correlation: tuple[float, ...]
     findings: tuple[Finding, ...]
+    line_axis: str = "X"
 
     @property
     def detector(self) -> Detector:
         """The values, for the other tools."""
         values = (self.gain.value, self.offset.value, self.read_noise.value)
-        return Detector(*values, self.line_correlation)
+        return Detector(*values, self.line_correlation, self.line_axis)
 
     def __repr__(self) -> str:
         lines = [
@@ -93,9 +97,9 @@ def measure_noise(
     """Measure the detector from the noise of one image, a z-stack or a series.
 
     Whatever the specimen does has passed the optics and is smooth in space; noise is not. What
-    is left after filtering in time and space has a variance of σ² + α·(mean − c) and a third
-    cumulant of α²·(2 − 1/F²)·(mean − c), for gain α, offset c and read noise σ. The first of
-    these is the photon-transfer curve [1]_.
+    is left after filtering in time and space has a variance of σ² + α·(mean − c), for gain α,
+    offset c and read noise σ. That is the photon-transfer curve [1]_, and its slope is the gain.
+    The EM then finds offset, read noise and F² in the histograms of the dimmest samples.
 
     Parameters
     ----------
@@ -124,7 +128,7 @@ def measure_noise(
     >>> round(measure_noise(image).gain.value, 1)
     2.0
     """
-    job = Job.create(workers, progress).part("Measuring the noise")
+    job = Job.create(workers, progress).part(INITIALISATION)
     data, chosen = _frames_first(image, mask)
     boxes = plan_boxes(len(data), chosen)
     if data.nbytes <= SLAB_BYTES:
@@ -133,15 +137,21 @@ def measure_noise(
     with np.errstate(all="ignore"):
         found = measure(as_patches(boxes, values, chosen), Given(), job)
     job.report(1.0)
-    findings = (*noise_findings(found), *offset_undetermined(found.offset, found.gain))
+    quoted = found.quoted
+    diagnostics = diagnose_noise(found)
     return Noise(
-        found.gain,
-        found.offset,
-        square_root(found.variance),
-        found.variance,
-        found.excess_noise,
-        found.line_correlation,
-        findings,
+        gain=quoted.gain,
+        offset=quoted.offset,
+        read_noise=square_root(quoted.variance),
+        read_variance=quoted.variance,
+        excess_noise=quoted.excess_noise,
+        line_correlation=found.initial.line_correlation,
+        findings=(
+            *findings.doubts(found, diagnostics),
+            *findings.remarks(found, diagnostics, quoted.excess_noise),
+            *findings.offset_undetermined(quoted.offset, quoted.gain),
+        ),
+        line_axis=found.initial.line_axis,
     )
 
 

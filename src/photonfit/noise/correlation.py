@@ -21,8 +21,6 @@ from photonfit.noise.filters import Filter
 from photonfit.noise.transfer import Point, agree, regress
 from photonfit.significance import is_significant
 
-skewness_share = pulse.skewness_share
-
 _USUAL = 0.1
 _USUAL_SPREAD = 0.25
 """The mean and the standard deviation of the first correlation, among detectors that have one. Real

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -115,11 +114,6 @@ class CumulantCurves:
         if (axis, order) not in self._far:
             self._far[axis, order] = self.pool.covariances(axis, order, [0, *FAR_LAGS])[1:]
         return self._far[axis, order]
-
-    @cached_property
-    def third(self) -> dict[Filter, Curve]:
-        """The third cumulant under each filter that has no differences in time."""
-        return {f: self.pool.third_cumulant(f) for f in self.second if not f.time}
 
 
 def measure_curves(patches: Sequence[Patch], digitiser: Digitiser, job: Job) -> CumulantCurves:

@@ -1,154 +1,175 @@
-"""The noise stage: from boxes of counts to the detector values that their noise shows."""
+"""The detector from any raw image: the initialisation, and then the EM on its histograms."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from photonfit.blocks import Job
-from photonfit.estimate import Z95, Estimate, SplitHalf, around, reaching
+from photonfit.estimate import ErrorBudget, around
 from photonfit.inputs import Floats
-from photonfit.noise import skewness
-from photonfit.noise.digitiser import Digitiser
-from photonfit.noise.gain import Filtering
-from photonfit.noise.initial import Given, differ, initialise
+from photonfit.likelihood.response import EXCESS, Response
+from photonfit.noise import budget
+from photonfit.noise.budget import PHOTON_NOISE, Errors, Quoted
+from photonfit.noise.em import USUAL_READ_NOISE, HistogramFit
+from photonfit.noise.gain import LINE_CORRELATION
+from photonfit.noise.given import Given
+from photonfit.noise.initial import Initial, initialise
+from photonfit.noise.levels import predict_levels
+from photonfit.noise.models import Comparison, compare_models
 from photonfit.noise.sample import Patch
-from photonfit.noise.skewness import Skewness
-from photonfit.noise.transfer import Line
 
-__all__ = ["Given", "Measurement", "differ", "measure", "variance_at"]
-
-USUAL_READ_ELECTRONS = 3.0
-"""The working value of the read noise where nothing tells it."""
-_MEASURED_SHARE, _MEASURED_PHOTONS = 0.5, 3.0
-"""An offset counts as measured if its interval is within this share of the limits that always
-hold, or is no wider than this many photons."""
-_HARDLY_MEETS = 0.8
-"""An interval that needs this share of its reach to meet the limits shows that the skewness is not
-the photons'."""
+INITIALISATION, EM = "Initialisation", "EM"
+"""The names of the two stages, as progress reports them."""
+_LEAST_GAIN_ERROR = 1e-4
+"""No variance line tells the gain better than to this share."""
 
 
 @dataclass(frozen=True)
 class Measurement:
     """All that the noise shows, before it is put into words."""
 
-    gain: Estimate
-    offset: Estimate
-    variance: Estimate
-    excess_noise: Estimate
-    has_excess: bool
-    counts_photons: bool
-    digitiser: Digitiser
-    filtering: Filtering
-    line: Line
-    """The variance against the level, with what was given. Its slope is above zero."""
-    free_line: Line
-    """The same without regard to what was given."""
-    darkest: float
-    """The lowest level that the recording shows."""
-    limits: tuple[float, float]
-    """z ≤ offset ≤ the darkest level always holds. Each has a margin for its error."""
-    halves: tuple[SplitHalf, ...]
-    inconsistent: list[SplitHalf]
-    """The halves whose gains differ beyond chance, and by enough to matter."""
+    initial: Initial
+    response: Response
+    """The detector. Its gain is that of the variance line, since the histograms hold only the
+    dimmest samples."""
+    comparison: Comparison | None
+    """The fits of the histograms. None for a photon counter, and where there is no gain."""
+    errors: Errors
+    bound: Floats
+    """The Cramér-Rao bounds of one pixel's gain, the offset, the read variance and F²."""
+    quoted: Quoted
 
     @property
-    def line_correlation(self) -> tuple[float, ...]:
-        """Of the photon noise with the next pixels along the line."""
-        return tuple(map(float, self.filtering.correlations[0]))
+    def pixel_gain_error(self) -> float:
+        """The standard error of one pixel's gain from the variance line."""
+        return _pixel_gain_error(self.initial)
 
     @property
-    def pixel_gain(self) -> float:
-        """The slope of one pixel's variance against its mean."""
-        return self.gain.value / (1 + 2 * sum(self.line_correlation))
+    def has_excess(self) -> bool:
+        """Whether the pulses clearly vary in height."""
+        return self.response.excess > 1
 
-    def pixel_variance(self, level: Floats, filtered: Floats) -> Floats:
-        """That of one pixel, from the `filtered` variance at these levels."""
-        more = (self.pixel_gain - self.line.slope) * bool(self.line_correlation)
-        return filtered + more * (level - self.offset.value)
+    @property
+    def has_tails(self) -> bool:
+        """Whether the read noise clearly has tails."""
+        return self.comparison is not None and self.comparison.has_tails
+
+    @property
+    def has_noisy_pixels(self) -> bool:
+        """Whether some pixels are clearly noisier than the others."""
+        return self.comparison is not None and self.comparison.best.problem.strata.noisy_pixels
 
 
 def measure(patches: Sequence[Patch], given: Given, job: Job) -> Measurement:
     """Measure the detector from patches of raw counts."""
-    initial = initialise(patches, given, job)
+    initial = initialise(patches, given, job.part(INITIALISATION, 0.0, 0.7))
     if initial.counts_photons:
-        offset = around(initial.limits[0], 0)
-        variance = around(0, 0)
-        excess_noise = around(1, 0)
-        has_excess = False
+        return _photon_counter(initial, given)
+    has_own_offsets = any(np.any(patch.offset_map) for patch in patches)
+    response = _from_line(initial, given, 0.0 if has_own_offsets else initial.digitiser.step)
+
+    comparison = None
+    if initial.line.determined and initial.gain.status != "undetermined":
+        job = job.part(EM, 0.7, 1.0)
+        cells = predict_levels(initial.runs, initial.line, job.part(EM, 0.0, 0.2))
+        gain_error = _pixel_gain_error(initial)
+        if len(cells.level):
+            comparison = compare_models(cells, response, gain_error, given, initial, job)
+
+    if comparison is None:
+        errors = budget.line_errors(initial, response, given)
+        bound = np.full(EXCESS + 1, math.nan)
     else:
-        line = initial.line
-        skew = skewness.fit_skewness(initial.curves, initial.filtering, line, initial.gain)
-        offset, variance = _offset_and_variance(skew, line, given, initial.darkest, initial.limits)
-        if given.offset is not None:
-            skew = skew.through(given.offset, given.offset_error)
-        excess_noise = skew.excess_noise()
-        has_excess = skew.has_excess
+        response, errors = _from_histograms(comparison, initial, given)
+        bound = _bound(comparison, initial)
+    quoted = budget.quote(response, errors, bound, initial, given)
+    return Measurement(initial, response, comparison, errors, bound, quoted)
+
+
+def _photon_counter(initial: Initial, given: Given) -> Measurement:
+    """Return the measurement of a detector whose values are known exactly."""
+    zero = initial.limits[0]
+    gain = initial.gain if given.gain is not None else replace(initial.gain, crb=0.0)
+    quoted = Quoted(
+        gain=gain,
+        offset=replace(around(zero, 0.0), crb=0.0),
+        variance=replace(around(0.0, 0.0), crb=0.0),
+        excess_noise=replace(around(1.0, 0.0), crb=0.0),
+        gain_budget=initial.gain_budget,
+        offset_budget=ErrorBudget(),
+        variance_budget=ErrorBudget(),
+    )
     return Measurement(
-        gain=initial.gain,
-        offset=offset,
-        variance=variance,
-        excess_noise=excess_noise,
-        has_excess=has_excess,
-        counts_photons=initial.counts_photons,
-        digitiser=initial.digitiser,
-        filtering=initial.filtering,
-        line=initial.line,
-        free_line=initial.free_line,
-        darkest=initial.darkest,
-        limits=initial.limits,
-        halves=initial.halves,
-        inconsistent=initial.inconsistent,
+        initial=initial,
+        response=Response(initial.pixel_gain, zero, 0.0),
+        comparison=None,
+        errors=Errors(initial.gain_budget),
+        bound=np.zeros(EXCESS + 1),
+        quoted=quoted,
     )
 
 
-def _offset_and_variance(
-    skew: Skewness, line: Line, given: Given, darkest: float, limits: tuple[float, float]
-) -> tuple[Estimate, Estimate]:
-    """The line fixes c − σ²/α, so whichever of the two is known gives the other."""
-    if given.offset is not None:
-        offset = replace(around(given.offset, given.offset_error), status="given")
-    elif given.variance is not None and line.determined:
-        value = line.zero + given.variance / line.slope
-        offset = around(value, math.hypot(line.error_at(value), given.variance_error) / line.slope)
-    else:
-        offset = _from_skewness(skew, line, darkest, limits)
-    if given.variance is not None:
-        variance = replace(around(given.variance, given.variance_error), status="given")
-        return offset, replace(
-            variance, interval=(max(variance.interval[0], 0.0), variance.interval[1])
-        )
-    return offset, variance_at(offset, line)
+def _from_line(initial: Initial, given: Given, step: float) -> Response:
+    """Return the detector that the variance line suggests.
+
+    The line fixes c − σ²/α, so whichever of the two is given yields the other. With neither, the
+    offset is a guess. It errs on the low side, since no decay can end below the offset.
+    """
+    line = initial.line
+    offset = given.offset
+    if offset is None and given.variance is not None and line.determined:
+        offset = line.zero + given.variance / line.slope
+    if offset is None:
+        offset = min(line.zero, initial.darkest)
+        if line.determined:
+            offset += min((initial.darkest - offset) / 2, USUAL_READ_NOISE**2 * line.slope)
+    variance = given.variance
+    if variance is None:
+        variance = max(float(line.at(offset)), 0.0)
+    shares = tuple(float(share) for share in initial.pulse_shares)
+    code = initial.digitiser.lowest
+    return Response(initial.pixel_gain, offset, variance, pulse_shares=shares, step=step, code=code)
 
 
-def _from_skewness(
-    skew: Skewness, line: Line, darkest: float, limits: tuple[float, float]
-) -> Estimate:
-    lowest, highest = limits
-    value, low, high = skew.offset()
-    width = min(high, highest) - max(low, lowest)
-    beyond = max(value - highest, lowest - value, 0.0)
-    if beyond < _HARDLY_MEETS * (value - low if value > highest else high - value) or beyond == 0:
-        low, high = max(low - beyond, lowest), min(high + beyond, highest)
-        value = min(max(value, min(line.zero, darkest)), darkest)
-        width = max(_MEASURED_SHARE * (highest - lowest), _MEASURED_PHOTONS * line.slope)
-        if high - low < width < math.inf:
-            return reaching(Estimate(value, math.nan, (low, high), "measured"), value)
-    else:
-        low, high = limits
-    # A guess above the end of a decay could not be fitted, so it errs on the low side.
-    zero = min(line.zero, darkest)
-    value = zero + min((darkest - zero) / 2, USUAL_READ_ELECTRONS**2 * line.slope) * line.determined
-    low, high = (low, high) if low < high else limits
-    return Estimate(min(max(value, low), high), math.nan, (low, high), "undetermined")
+def _from_histograms(
+    comparison: Comparison, initial: Initial, given: Given
+) -> tuple[Response, Errors]:
+    """Return the detector of the best fit, and its errors."""
+    response = replace(comparison.best.response, gain=initial.pixel_gain)
+    errors = budget.histogram_errors(comparison, initial)
+    lowest, highest = initial.limits
+    if errors.offset.only(PHOTON_NOISE).below > (highest - lowest) / 2:
+        # The histograms hardly tell the offset, and the line has the better working value.
+        guess = _from_line(initial, given, response.step)
+        return guess, replace(errors, variance_by_offset=initial.line.slope)
+    if comparison.best.problem.strata.noisy_pixels and given.variance is None:
+        # The histograms are those of the quiet pixels. The variance line is that of all.
+        line = initial.line
+        more = max(float(line.at(response.offset)) - response.variance, 0.0)
+        response = replace(response, variance=response.variance + more)
+        alone = errors.variance_alone.plus("noisy pixels", line.error_at(response.offset))
+        errors = replace(errors, variance_alone=alone)
+    return response, errors
 
 
-def variance_at(offset: Estimate, line: Line) -> Estimate:
-    """The read variance that goes with an offset."""
-    value = max(float(line.at(offset.value)), 0.0)
-    if not line.determined:
-        top = float(line.heights[0]) + 3 * line.height_error
-        return Estimate(value, math.nan, (0.0, max(top, value)), "undetermined")
-    own, (low, high) = Z95 * line.error_at(offset.value), offset.interval
-    down, up = (math.hypot(own, line.slope * (end - offset.value)) for end in (low, high))
-    status = "undetermined" if offset.status == "undetermined" else "measured"
-    return Estimate(value, math.nan, (max(value - down, 0.0), value + up), status)  # type: ignore[arg-type]
+def _bound(comparison: Comparison, initial: Initial) -> Floats:
+    """Return the Cramér-Rao bounds, from the information of the histograms and of the line."""
+    gain_error = _pixel_gain_error(initial, by_chance=True)
+
+    def variances(fit: HistogramFit) -> Floats:
+        problem = replace(fit.problem, gain_error=gain_error, weights=1.0)
+        return replace(fit, problem=problem).covariance.diagonal()
+
+    bound = variances(comparison.best)[: EXCESS + 1].copy()
+    bound[EXCESS] = variances(comparison.with_excess)[EXCESS]
+    return bound
+
+
+def _pixel_gain_error(initial: Initial, *, by_chance: bool = False) -> float:
+    """Return the error of one pixel's gain: all of it, or only the part that is chance."""
+    deviations = initial.gain_budget.deviations
+    deviations.pop(LINE_CORRELATION, None)
+    error = deviations.get(PHOTON_NOISE, 0.0) if by_chance else math.hypot(*deviations.values())
+    return max(error / initial.gain.value, _LEAST_GAIN_ERROR) * initial.pixel_gain

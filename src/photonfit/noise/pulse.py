@@ -53,11 +53,3 @@ def pulse_shares(correlations: Floats) -> Floats:
     last = np.flatnonzero(np.abs(pulse) > _LEAST_SHARE * np.abs(pulse).sum())[-1]
     pulse = pulse[: last + 1]
     return np.asarray(pulse / pulse.sum())
-
-
-def skewness_share(correlations: Floats, filter_: Filter) -> float:
-    """Return a filter's slope of κ₃, as a share of that without spreading."""
-    pulse = pulse_shares(correlations)
-    weights = space_weights(filter_.space)
-    spread = np.array([np.convolve(row, pulse) for row in weights])
-    return float(np.sum(spread**3) / np.sum(weights**3))

@@ -1,7 +1,6 @@
 """Fit the photon-transfer curve, variance = slope · (level − zero), where the levels follow it."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -228,17 +227,6 @@ def agree(first: Floats, second: Floats, scale: float) -> bool:
     """Return whether two filters' replicates differ only by chance and a trace of `scale`."""
     apart = first - second
     return bool(np.all(np.abs(apart[0]) <= _AGREEMENT * error(apart) + NEGLIGIBLE * scale))
-
-
-def weakest_agreeing(values: Sequence[Floats], scale: float) -> int:
-    """Return the index of the first of these replicates that agrees with all after it."""
-    for i, value in enumerate(values):
-        if all(
-            agree(value, later, scale) and np.all(error(value) <= 1.4 * error(later))
-            for later in values[i + 1 :]
-        ):
-            return i
-    return len(values) - 1
 
 
 def _chi_square(curve: Curve, weights: Floats, slope: float | None, through: Point | None) -> float:

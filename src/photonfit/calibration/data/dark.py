@@ -10,7 +10,7 @@ from photonfit.blocks import Job, Slabs
 from photonfit.errors import InputError
 from photonfit.inputs import LARGEST_VALUE, Array, Bools, Floats, Indices, require_memory
 from photonfit.noise.digitiser import find_digitiser
-from photonfit.noise.measure import Given
+from photonfit.noise.given import Given
 
 _LEAST_CLIPPED = 0.02
 """A smaller share of the dark samples at the lowest code hardly biases them."""
@@ -40,6 +40,8 @@ class Known(Given):
     """Each pixel's departure from the offset and from the read variance."""
     clipped_dark: float = 0.0
     """The share of the dark samples at the lowest code, if that made them unusable."""
+    uses_dark_frames: bool = False
+    """Whether the offset or the read variance is that of dark frames."""
 
     @property
     def free(self) -> Bools:
@@ -119,11 +121,13 @@ def add_dark(known: Known, dark: Array, mask: Bools, maps: bool | None, job: Job
             own_offset = _pattern(moments.mean, good, offset)
         if maps or _differs(read, scale=4 * read.centre**2):
             own_variance = _pattern(moments.variance, good, read)
+    gives_variance = known.variance is None and len(dark) > 1
+    known = replace(known, uses_dark_frames=known.offset is None or gives_variance)
     if known.offset is None:
         known = replace(
             known, offset=offset.centre, offset_error=offset.error, own_offset=own_offset
         )
-    if known.variance is None and len(dark) > 1:
+    if gives_variance:
         known = replace(
             known, variance=read.centre, variance_error=read.error, own_variance=own_variance
         )

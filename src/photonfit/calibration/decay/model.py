@@ -5,16 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from photonfit.calibration.decay.state import GAIN, OFFSET, PLATEAU, SHARED
 from photonfit.calibration.decay.timeline import Timeline
 from photonfit.inputs import Floats
+from photonfit.likelihood.response import Response
 from photonfit.noise.digitiser import Digitiser
 
 
 @dataclass(frozen=True)
 class Model:
-    """counts = gain · Poisson(background + u · light · exp(−k·t)) + offset + read noise."""
+    """The mean counts of a pixel are offset + gain · (background + u · light · exp(−k·t))."""
 
     gain: float
+    """That of one pixel."""
     offset: float
     variance: float
     time: Timeline
@@ -29,11 +32,16 @@ class Model:
     photons: float = 1.0
     """The most that a typical block holds, so that the blocks can share one table."""
     table_rows: int = 2**19
+    excess: float = 1.0
+    """F²"""
+    detector: Response | None = None
+    """The detector at the start of the EM, if it is not the ideal camera of the published model.
+    It gives the shapes of pulses and read noise, and the bins of the E-step's table."""
 
     @property
     def psi(self) -> Floats:
-        """Gain, offset, read variance and plateau."""
-        return np.array([self.gain, self.offset, self.variance, self.plateau])
+        """Gain, offset, read variance, F² and plateau."""
+        return np.array([self.gain, self.offset, self.variance, self.excess, self.plateau])
 
     @property
     def plateau(self) -> float:
@@ -48,15 +56,27 @@ class Model:
     @property
     def background_by_psi(self) -> Floats:
         """The gradient of b = (plateau − c) / α."""
-        return np.asarray(np.array([-self.background, -1, 0, 1]) / self.gain)
+        gradient = np.zeros(SHARED)
+        gradient[GAIN] = -self.background
+        gradient[OFFSET] = -1.0
+        gradient[PLATEAU] = 1.0
+        return gradient / self.gain
 
     def at(self, psi: Floats) -> "Model":
-        """The same with other values of ψ. Without background the plateau follows the offset."""
-        gain, offset, variance, plateau = map(float, psi)
+        """Return the model at other values of ψ. Without background the plateau is the offset."""
+        gain, offset, variance, excess, plateau = map(float, psi)
         background = (plateau - offset) / gain if self.background else 0.0
-        return replace(self, gain=gain, offset=offset, variance=variance, background=background)
+        return replace(
+            self, gain=gain, offset=offset, variance=variance, excess=excess, background=background
+        )
 
     def with_plateau(self, level: float) -> "Model":
-        """The same line of variance, with no background and the offset at this level."""
+        """Return the same line of variance, with no background and the offset at this level."""
         variance = max(self.plateau_variance + self.gain * (level - self.plateau), 0.0)
         return replace(self, offset=level, variance=variance, background=0.0)
+
+    def applied_to(self, response: Response) -> Response:
+        """Return a detector of the same shape as `response`, with the model's values."""
+        return replace(
+            response, gain=self.gain, offset=self.offset, variance=self.variance, excess=self.excess
+        )

@@ -69,7 +69,7 @@ class Sums:
 
 
 @dataclass(frozen=True)
-class Census(Sums):
+class PixelChecks(Sums):
     """What the checks of the model need."""
 
     reasons: Floats = dataclasses.field(default_factory=lambda: np.zeros(len(LeftOut)))
@@ -172,9 +172,9 @@ class PixelBlock:
         self.reason[quiet] = np.where(self.lit[quiet], LeftOut.DIM, LeftOut.DARK)
         self._widen_errors(model)
 
-    def census(self, model: Model) -> Census:
+    def checks(self, model: Model) -> PixelChecks:
         """The sums that the checks of the model need."""
-        return Census(
+        return PixelChecks(
             np.bincount(self.reason, minlength=len(LeftOut)).astype(float),
             int(self.lit.sum()),
             int(self.missing),

@@ -1,156 +1,243 @@
-"""The plateau: the level toward which all pixels decay. It is the offset plus the background."""
+"""The plateau, toward which all pixels decay, and its split into offset and background.
+
+It is the level of an even, steady floor if the field has one. Otherwise it comes from the curvature
+of the decays. Where that tells nothing, it lies somewhere between the offset and the darkest level.
+"""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from photonfit.blocks import Job
+from photonfit.calibration.data.request import Request
 from photonfit.calibration.decay import residuals
+from photonfit.calibration.decay.floor import FLOOR_SHARE, Darkest, floor_level
+from photonfit.calibration.decay.light import Light, shared_light
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import PixelBlock, informative
-from photonfit.estimate import Estimate, around
-from photonfit.inputs import Floats, mean_present
+from photonfit.calibration.decay.pixels import PixelBlock, PixelChecks, informative
+from photonfit.estimate import Z95, ErrorBudget, Estimate
+from photonfit.inputs import Bools, Floats
+from photonfit.noise.budget import PHOTON_NOISE
 from photonfit.noise.measure import Measurement
-from photonfit.noise.transfer import LEAST_VARIANCE
+from photonfit.significance import is_significant
 
-FLOOR_SHARE = 0.05
-"""The least share of the field that an even background covers."""
-_SHIFTS = 15
-"""Steps of the mean shift. Each halves the distance to the mode."""
-_CLEARLY_DARKER = 0.5
-"""In standard deviations of one sample."""
-_FADES = 0.1
-"""A level that loses this share of its light from one half to the other is no steady background."""
-_FAINTLY = 0.3
-"""In standard deviations of one sample. A single pixel cannot tell so slight a fall from noise."""
-_FLOOR_ELECTRONS = 20.0
-"""An even level with more noise than this is taken to be specimen."""
-_DARKEST = 200
-"""One pixel in so many stands for the darkest level, so that a single odd one does not."""
-_STEADY = 0.1
-"""In standard deviations of one sample. A level that changes less is steady."""
-_MOST_STEPS = 12
-"""A safeguard. Least squares takes two or three."""
+Examine: TypeAlias = Callable[[Model], list[PixelBlock]]
+"""A function that fits and checks the pilot under a model."""
+
+_COUNTER_MARGIN = 0.1
+"""In photons: how well the darkest level of a photon counter is known."""
+_RESTARTS, _MOST_STEPS = 3, 12
+"""Safeguards. Least squares takes two or three steps, and seldom starts again."""
+_LEAST_KEPT = 0.25
+"""A straight line must not take the read variance through zero, so it keeps this share."""
+_SHAPE = "shape of the decays"
 
 
-def darkest_pixels(rows: Floats) -> float:
-    """The level of the darkest of these (pixels, frames), early or late. NaN if none has one."""
-    quarter, levels = max(rows.shape[1] // 4, 2), []
-    for part in (rows[:, :quarter], rows[:, -quarter:]):
-        # Pixels are picked on other frames, so that chance cannot make them look dark.
-        ranks, means = mean_present(part[:, ::2], 1), mean_present(part[:, 1::2], 1)
-        order = np.argsort(ranks + 0 * means)[: np.isfinite(ranks + means).sum()]
-        levels += [means[order[: len(order) // _DARKEST + 1]].mean()] if len(order) else []
-    return float(min(levels, default=math.nan))
+@dataclass(frozen=True)
+class Plateau:
+    """The level toward which the pixels decay, in ADU."""
+
+    level: float
+    budget: ErrorBudget
+    source: Literal["floor", "decays", "nothing"]
+    highest: float
+    """The darkest level of the frames used, with a margin for its error."""
+    is_exponential: bool
+    """Whether the decays seem such clean exponentials that their curvature may refine the level."""
+    pattern: float = 0.0
+    """How far the pixels of a floor differ beyond their noise, as a standard deviation."""
+
+    @property
+    def estimate(self) -> Estimate:
+        """The level with its interval."""
+        status: Literal["measured", "undetermined"] = "measured"
+        if self.source == "nothing":
+            status = "undetermined"
+        return self.budget.estimate(self.level, status=status)
 
 
-class Floor(NamedTuple):
-    """What the darkest level of a recording is like."""
-
-    top: float
-    """No plateau exceeds it."""
-    pattern: float | None = None
-    """If an even part of the field stays there: how far its pixels differ beyond their noise."""
-    fades: bool = False
-    """Whether such a part fades faintly instead. The plateau then lies well below it."""
+def margin(noise: Measurement) -> float:
+    """Return how far the true darkest level may lie above the one that was measured."""
+    if noise.initial.counts_photons:
+        return _COUNTER_MARGIN * noise.response.gain
+    return noise.initial.limits[1] - noise.initial.darkest
 
 
-def highest_plateau(rows: Floats, noise: Measurement) -> Floor:
-    """From these (pixels, frames)."""
-    lowest, sd = darkest_pixels(rows), math.sqrt(max(float(noise.line.at(noise.darkest)), 0.0))
-    # These frames may be lit throughout, unlike others that the noise was measured on.
-    top = lowest if lowest > noise.darkest + sd else noise.darkest
-    floor = _even_floor(rows, top, noise)
-    # The noise's bins miss lone dark pixels. Those may owe it to their own offset, though.
-    if floor.pattern is None and lowest < floor.top - _CLEARLY_DARKER * sd:
-        known = noise.offset.value if noise.offset.status != "undetermined" else -math.inf
-        floor = floor._replace(top=min(floor.top, max(lowest, known, noise.limits[0])))
-    return floor
+def find_plateau(
+    rows: Floats,
+    darkest: Darkest,
+    blocks: list[PixelBlock],
+    model: Model,
+    noise: Measurement,
+    examine: Examine,
+) -> tuple[Plateau, Light]:
+    """Return the plateau, and the light that the frames share about it.
 
-
-def _even_floor(rows: Floats, level: float, noise: Measurement) -> Floor:
-    sd = math.sqrt(max(float(noise.line.at(level)), LEAST_VARIANCE * noise.pixel_gain**2))
-    above, frames = mean_present(rows, 1) - level, rows.shape[1]
-    # Light only adds, so what lies below the level is noise or the camera's pattern.
-    below = above[(above < 0) & (above > -5 * sd)]
-    scatter = np.sum(below**2) / max(len(below), 1)
-    width = 0.3 * sd + 2 * math.sqrt(scatter)
-    flat, beside = above <= width, np.sum((above > width) & (above <= 3 * width))
-    if not (flat.sum() > max(FLOOR_SHARE * len(rows), 2 * beside) and noise.free_line.determined):
-        return Floor(level)
-    core = rows[above <= width / 3]  # dim specimen beside it does fade
-    fade = mean_present(
-        mean_present(core[:, : frames // 2], 1) - mean_present(core[:, frames // 2 :], 1)
-    )
-    chance, light = 8 * sd / math.sqrt(max(core.size, 1)), level - noise.offset.value
-    lasting = noise.offset.status == "undetermined" or not chance + _FADES * light < fade < light
-    if not lasting and fade < _FAINTLY * sd:
-        return Floor(level - float(fade), fades=True)
-    is_floor = abs(fade) < _STEADY * sd + chance and sd < _FLOOR_ELECTRONS * noise.pixel_gain
-    return Floor(level, math.sqrt(max(scatter - sd**2 / frames, 0.0)) if is_floor else None)
-
-
-def floor_level(rows: Floats, top: float, pattern: float, noise: Measurement) -> Estimate:
-    """The mode of the pixels' means near `top`. Dim specimen adds a tail above that peak, and
-    moves the mode about as far as the mean lies beyond it."""
-    means = np.nan_to_num(mean_present(rows, 1), nan=np.inf)
-    chance = max(float(noise.line.at(top)), LEAST_VARIANCE * noise.pixel_gain**2) / rows.shape[1]
-    level, width = top, math.sqrt(chance + pattern**2)
-    for _ in range(_SHIFTS):
-        near = means[np.abs(means - level) < 4 * width] - level
-        if not (near < 0).any():
-            return around(level, width)
-        level += float(np.average(near, weights=np.exp(-0.5 * (near / width) ** 2)))
-        width = math.sqrt(max(np.mean(near[near < 0] ** 2), chance))
-    # Photon noise is skewed, which puts the smoothed mode κ₃/(4κ₂) below the mean.
-    signal = max(level - noise.offset.value, 0.0)
-    skew = noise.pixel_gain**2 * (2 - 1 / noise.excess_noise.value) * signal
-    skew = min(skew / (4 * chance * rows.shape[1] ** 2), width / 4)
-    level, tail = level + skew, max(float(near.mean()) - skew, 0.0)
-    own = math.sqrt(max(width**2 - 1.2 * chance, 0.0))
-    return around(
-        level - tail / 2, math.hypot(1.3 * width / math.sqrt(len(near)), tail / 2, own / 3)
-    )
-
-
-def project(
-    blocks: Sequence[PixelBlock], model: Model, low: float, high: float, job: Job
-) -> tuple[float, float]:
-    """The plateau between `low` and `high` by weighted least squares, and its standard error.
-
-    Gauss-Newton steps, with each pixel's own two values eliminated. The blocks must be fitted
-    under `model`, and are moved along.
+    `rows` are the pilot's (pixels, frames), and `blocks` the same fitted under `model`.
     """
-    error, chosen = math.inf, informative(blocks)
+    offset = noise.quoted.offset
+    lowest = offset.interval[0] if offset.status == "given" else noise.initial.limits[0]
+    lowest = min(lowest, darkest.level)
+    highest = darkest.level + margin(noise)
+    has_floor = darkest.pattern is not None
+
+    error = math.inf
+    if model.decay and not has_floor and noise.initial.line.determined:
+        model, blocks, error = _least_squares(blocks, model, lowest, darkest.level, examine)
+    light = shared_light(blocks, model)
+    checks = PixelChecks.of(block.checks(model) for block in blocks)
+    is_steady = not (light.flicker or light.trend or checks.slow_share or checks.is_restless)
+
+    if has_floor:
+        level, budget = floor_level(rows, darkest, noise)
+        plateau = Plateau(level, budget, "floor", highest, is_steady, darkest.pattern or 0.0)
+    elif math.isfinite(error) and not checks.is_restless:
+        plateau = _from_decays(blocks, model.plateau, error, highest, is_steady)
+    else:
+        plateau = Plateau(model.plateau, ErrorBudget(), "nothing", highest, is_steady)
+
+    if plateau.source == "decays":
+        is_vague = not Z95 * plateau.estimate.error < darkest.level - lowest
+        # Least squares is drawn up to a floor whose pixels are each too dim to show that it fades.
+        if is_vague or (darkest.fades and plateau.estimate.interval[1] > darkest.level):
+            plateau = replace(plateau, source="nothing")
+    if plateau.source == "nothing":
+        level = min(max(feasible_offset(noise, darkest), lowest), darkest.level)
+        budget = ErrorBudget().plus("background", (level - lowest) / Z95, (highest - level) / Z95)
+        return replace(plateau, level=level, budget=budget), light
+
+    plateau = replace(plateau, level=min(max(plateau.level, lowest), darkest.level))
+    dark_share = 1 - np.concatenate([block.lit for block in blocks]).mean()
+    if plateau.source == "decays" and dark_share > FLOOR_SHARE and _is_above(plateau, noise):
+        # Pixels that only just stand out do so partly by chance, and drag the fit with them. The
+        # dark ones lie a little above the plateau, so it is between the two.
+        half = (darkest.level - plateau.level) / 2
+        budget = plateau.budget.plus("dim specimen", half / Z95)
+        plateau = Plateau(plateau.level + half, budget, "decays", highest, is_exponential=False)
+    return plateau, light
+
+
+def feasible_offset(noise: Measurement, darkest: Darkest) -> float:
+    """Return the measured offset, or a lower one if the decays end clearly below that."""
+    offset = noise.quoted.offset
+    is_too_high = offset.value > darkest.level + margin(noise)
+    if not is_too_high or offset.status == "given" or not noise.initial.line.determined:
+        return offset.value
+    return (darkest.level + min(offset.interval[0], darkest.level)) / 2
+
+
+def split(plateau: Plateau, model: Model, noise: Measurement, request: Request) -> Model:
+    """Return the model with the plateau split into offset and background.
+
+    If the two cannot be told apart, the background is zero, and whichever of plateau and offset
+    has the smaller error stands for both.
+    """
+    if plateau.source == "nothing":
+        return model
+    may_move = request.known.offset is None and request.known.variance is None
+    if not _is_above(plateau, noise):
+        if may_move and plateau.estimate.error < noise.quoted.offset.error / 2:
+            return at_offset(model, plateau.level, noise)
+        return model
+    if not model.decay:  # a background is then brightness like any other
+        return model
+    if request.published_model:
+        return at_offset(model, plateau.level, noise) if may_move else model
+    return replace(model, background=(plateau.level - model.offset) / model.gain)
+
+
+def at_offset(model: Model, offset: float, noise: Measurement) -> Model:
+    """Return the model with another offset, and the read variance that goes with it."""
+    variance = model.variance + noise.errors.variance_by_offset * (offset - model.offset)
+    return replace(model, offset=offset, variance=max(variance, _LEAST_KEPT * model.variance))
+
+
+def _is_above(plateau: Plateau, noise: Measurement) -> bool:
+    """Return whether the plateau is clearly above the offset."""
+    offset = noise.quoted.offset
+    apart = plateau.level - offset.value
+    by_chance = math.hypot(
+        noise.quoted.offset_budget.only(PHOTON_NOISE).above, plateau.budget.only(PHOTON_NOISE).below
+    )
+    # Most floors hold light, and to take a photon of it for offset is the worse mistake.
+    if plateau.source == "floor" and apart > max(Z95 * by_chance, noise.response.gain):
+        return True
+    in_all = math.hypot(offset.interval[1] - offset.value, Z95 * plateau.budget.below)
+    return is_significant(apart, by_chance, matters=in_all)
+
+
+def _least_squares(
+    blocks: list[PixelBlock], model: Model, lowest: float, highest: float, examine: Examine
+) -> tuple[Model, list[PixelBlock], float]:
+    """Return the model and the pilot at the plateau of least squares, and its standard error."""
+    # A far start makes bright pixels look unsteady, and those that remain are a biased few.
+    for _ in range(_RESTARTS):
+        level, error = _gauss_newton(blocks, model, lowest, highest)
+        moved = abs(level - model.plateau)
+        model = model.with_plateau(level)
+        blocks = examine(model)
+        if moved < max(error, math.sqrt(model.plateau_variance)):
+            break
+    return model, blocks, error
+
+
+def _gauss_newton(
+    blocks: Sequence[PixelBlock], model: Model, lowest: float, highest: float
+) -> tuple[float, float]:
+    """Return the plateau of weighted least squares and its error, and move the blocks along.
+
+    Each pixel's own two values are eliminated, which leaves one equation.
+    """
+    chosen = informative(blocks)
+    error = math.inf
     for _ in range(_MOST_STEPS):
         total = _bend_sums(blocks, chosen).sum(axis=0)
-        score, information = total[residuals.BEND_SCORE][0], total[residuals.BEND_INFORMATION][0]
-        if not information * (high - low) ** 2 > 1:
+        score = total[residuals.BEND_SCORE][0]
+        information = total[residuals.BEND_INFORMATION][0]
+        if not information * (highest - lowest) ** 2 > 1:
             return model.plateau, math.inf
-        error, before = 1 / math.sqrt(information), model.plateau
+        error = 1 / math.sqrt(information)
+        before = model.plateau
         # Steps from below overshoot, and at the upper limit the dimmest pixels lose their signal.
-        model = model.with_plateau(
-            min(max(before + score / information, low), high - 0.3 * (high - before))
-        )
+        furthest = highest - 0.3 * (highest - before)
+        model = model.with_plateau(min(max(before + score / information, lowest), furthest))
         if abs(model.plateau - before) < max(0.5 * error, 0.05 * model.gain):
             break
-        pairs = list(zip(blocks, chosen, strict=True))
-        job.map(lambda pair, model=model: pair[0].fit(model, pair[1]), pairs)  # type: ignore[misc]
+        for block, which in zip(blocks, chosen, strict=True):
+            block.fit(model, which)
     return model.plateau, error
 
 
-def with_shared_bend(blocks: Sequence[PixelBlock]) -> tuple[float, float]:
-    """How the plateau changes if all decays may also share a curvature, and its error then."""
+def _from_decays(
+    blocks: Sequence[PixelBlock], level: float, error: float, highest: float, is_steady: bool
+) -> Plateau:
+    """Return the plateau of least squares, allowing for decays that are not quite exponentials.
+
+    A slight second component moves the plateau far, and shows in little else.
+    """
+    change, bent_error = _with_shared_bend(blocks)
+    if is_steady and not is_significant(abs(change), bent_error):
+        budget = ErrorBudget().plus(PHOTON_NOISE, error).plus(_SHAPE, 0.0, bent_error / 2)
+        return Plateau(level, budget, "decays", highest, is_exponential=True)
+    budget = ErrorBudget().plus(PHOTON_NOISE, bent_error)
+    if not is_steady:
+        budget = budget.plus(_SHAPE, abs(change) / 2)
+    return Plateau(level + change, budget, "decays", highest, is_exponential=False)
+
+
+def _with_shared_bend(blocks: Sequence[PixelBlock]) -> tuple[float, float]:
+    """Return how the plateau changes if the decays may share a curvature, and its error then."""
     sums = _bend_sums(blocks, informative(blocks))
     own, both, bend = sums[:, residuals.BEND_INFORMATION].sum(axis=0)
-    if not (own > 0 and own * bend - both * both > 1e-9 * own * bend):
+    determinant = own * bend - both * both
+    if not (own > 0 and determinant > 1e-9 * own * bend):
         return 0.0, math.inf
-    row = np.array([bend, -both]) / (own * bend - both * both)
-    changes = sums[:, residuals.BEND_SCORE] @ row
-    return float(changes.sum()), math.sqrt(max(row[0], len(changes) * changes.var()))
+    inverse_row = np.array([bend, -both]) / determinant
+    changes = sums[:, residuals.BEND_SCORE] @ inverse_row
+    return float(changes.sum()), math.sqrt(max(inverse_row[0], len(changes) * changes.var()))
 
 
-def _bend_sums(blocks: Sequence[PixelBlock], chosen: Sequence[np.ndarray]) -> Floats:
-    return np.concatenate([b.sums[which] for b, which in zip(blocks, chosen, strict=True)])
+def _bend_sums(blocks: Sequence[PixelBlock], chosen: Sequence[Bools]) -> Floats:
+    return np.concatenate([block.sums[which] for block, which in zip(blocks, chosen, strict=True)])

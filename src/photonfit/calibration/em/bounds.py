@@ -12,8 +12,8 @@ from photonfit.calibration.decay.model import Model
 from photonfit.calibration.decay.state import AMPLITUDE, COLUMNS, SHARED, SLOPE, STEEPEST
 from photonfit.calibration.decay.timeline import Timeline
 from photonfit.calibration.em import information
-from photonfit.calibration.em.tables import MOST_PHOTONS, is_tractable, tables
-from photonfit.calibration.em.tally import inverse, symmetric
+from photonfit.calibration.em.statistics import inverse
+from photonfit.calibration.em.tables import MOST_PHOTONS, is_tractable, published_tables
 from photonfit.calibration.maps import convert
 from photonfit.detector import Detector, as_detector, scene
 from photonfit.errors import InputError
@@ -112,7 +112,7 @@ def cramer_rao(
     held = {
         one_of(name, "known", _NAMES) for name in ([known] if isinstance(known, str) else known)
     }
-    free = np.array([name not in held for name in _NAMES] + [False])
+    free = np.array([name not in held for name in _NAMES] + [False, False])
     time = Timeline.of(np.ones(frames, bool))
     lit, slope = u.ravel() > 0, -k.ravel() / time.step
     if not lit.any() or np.abs(slope).max() > STEEPEST:
@@ -135,7 +135,7 @@ def cramer_rao(
             f"{MOST_PHOTONS:g} photons, not {detector.read_noise / detector.gain:g} times and "
             f"{peak:g}."
         )
-    _, table = tables(model, model.photons)
+    _, table = published_tables(model, model.photons)
 
     def block(part: slice) -> Floats:
         sums, no_gaps = np.zeros(information.SUMS), np.zeros(part.stop - part.start, bool)
@@ -145,12 +145,12 @@ def cramer_rao(
 
     job = Job.create(workers, progress).part("Computing the bounds")
     sums = np.sum(job.map(block, spans(u.size, 2**14)), axis=0)
-    covariance = inverse(symmetric(sums[information.EXPECTED]), free)
+    covariance = inverse(information.information_of(sums), free)
     if covariance is None:
         variances, errors = np.full(SHARED, math.inf), np.full((5, u.size), math.inf)
     else:
         variances = covariance.diagonal()
         errors = convert(state, lit, model.time, np.zeros(SHARED), model.gain, covariance)
-    gain, offset, variance, _ = map(float, np.where(free, variances, math.nan))
+    gain, offset, variance, *_ = map(float, np.where(free, variances, math.nan))
     maps = np.where(lit, errors[2:4] ** 2, np.nan).reshape(2, *u.shape)
     return Bounds(gain, offset, variance / (4 * model.variance), variance, maps[0], maps[1])

@@ -1,8 +1,9 @@
-"""The EM stage: converge on the pilot, compare with the noise, and finish on the sample."""
+"""The EM on the decays: converge on the pilot, compare with the noise, and finish on the sample."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 
@@ -12,34 +13,33 @@ from photonfit.calibration.data.sample import Sample
 from photonfit.calibration.decay.fit import Decays
 from photonfit.calibration.decay.model import Model
 from photonfit.calibration.decay.pixels import PixelBlock, examine
-from photonfit.calibration.decay.state import GAIN, OFFSET, PLATEAU, SHARED, VARIANCE
+from photonfit.calibration.decay.state import EXCESS, GAIN, OFFSET, PLATEAU, SHARED, VARIANCE
+from photonfit.calibration.diagnostics import Diagnostics
 from photonfit.calibration.em import newton
+from photonfit.calibration.em.evidence import Evidence, gather_evidence
 from photonfit.calibration.em.newton import PIXEL_TOLERANCE, Problem, Solution, Step
 from photonfit.calibration.em.peaks import Peaks, find_peaks
 from photonfit.calibration.em.start import least_variance, published_start, safe_start
+from photonfit.calibration.em.statistics import Statistics, total_statistics
 from photonfit.calibration.em.sweep import SampleFit, sweep_exactly
 from photonfit.calibration.em.tables import is_tractable
-from photonfit.calibration.em.tally import Tally, tally_blocks
 from photonfit.calibration.maps import PixelFits
+from photonfit.estimate import Z95
 from photonfit.inputs import Bools, Floats
-from photonfit.noise.measure import Measurement
+from photonfit.noise.measure import INITIALISATION, Measurement
+from photonfit.significance import is_significant
 
-FEWEST_FRAMES = 12
-"""With fewer, the bias correction of the likelihood is not to be trusted."""
+_RESOLVED, _DITHERED = 3.0, 0.8
+"""In codes. Rounding passes for Gaussian noise if a photon, or else the least noise, is this
+large."""
 _TELLS_LESS = 2.0
-"""The likelihood yields to the earlier stages if its error is this many times theirs."""
-_AGREE, _AGREE_IF_RESTLESS, _NEGLIGIBLE = 4.0, 2.0, 0.003
-"""Two gains agree within so many standard errors plus this share."""
+"""The decays yield to the variance line if their error of the gain is this many times its own."""
+_NEGLIGIBLE = 0.003
+"""Real detectors follow the model no better than to this share of their gain."""
 _SIDE_MAXIMUM = 0.04
 """The peaks of the histogram tell the gain better than this."""
-_REJECTED = 2.0
-"""The distance from the optimum, in standard deviations, that rules a start out."""
 _USUAL_ITERATIONS = 30
 """A user who allows fewer iterations wants to see where the fit stops."""
-_OFF_ITS_FLOOR = 1.5
-"""A read variance within this factor of its floor was set by the floor, and is held."""
-_RESOLVED, _DITHERED = 3.0, 0.8
-"""In codes. Rounding passes for noise if a photon, or else the least noise, is this large."""
 _MOST_PASSES = 8
 """Over the sample. A safeguard."""
 _SLIGHT_FOR_EACH, _NEAR = 0.02, 2.0
@@ -52,6 +52,8 @@ class Maximum:
     """The maximum of the likelihood over the sample."""
 
     fit: SampleFit
+    statistics: Statistics
+    """Those of the sample's pixels and of the histograms of the others."""
     free: Bools
     """The values of ψ that were fitted. The others were given, or kept from earlier stages."""
     debiased: bool
@@ -61,13 +63,29 @@ class Maximum:
     history: tuple[Step, ...]
 
 
+class Obstacle(Enum):
+    """Why the decays gave no level to the samples."""
+
+    NO_GAIN = auto()
+    PHOTON_COUNTS = auto()
+    OWN_READ_NOISE = auto()
+    FEW_FRAMES = auto()
+    RESTLESS = auto()
+    OTHER_PULSES = auto()
+    NO_PIXELS = auto()
+    OUT_OF_RANGE = auto()
+    NO_MAXIMUM = auto()
+    TELLS_LESS = auto()
+    DISAGREES = auto()
+
+
 @dataclass(frozen=True)
 class Declined:
-    """Why the likelihood was not used, in words that follow "because"."""
+    """The EM on the decays was not used, so the fit of the histograms stands."""
 
-    reason: str
+    obstacle: Obstacle
     gain: float | None = None
-    """What it gave, if that contradicts the noise."""
+    """What it gave along the line, if that contradicts the variance line for no known reason."""
 
 
 def maximise(
@@ -75,191 +93,248 @@ def maximise(
     pilot: Sample,
     noise: Measurement,
     decays: Decays,
+    diagnostics: Diagnostics,
     request: Request,
     job: Job,
 ) -> Maximum | Declined:
-    """The exact likelihood, on the pixels, frames and levels that follow the model."""
-    if (reason := _obstacle(noise, decays, request)) is not None:
-        return Declined(reason)
-    whole = len(pilot.indices) == request.mask.sum()
-    first = job.part("Maximising the likelihood", 0.0, 0.9 if whole else 0.25)
-    blocks = examine(pilot, decays.model, decays.span, first)
-    peaks = _peaks(blocks, noise)
-    floor = least_variance(blocks, decays.model, peaks)
-    start = safe_start(decays.model, peaks, floor, request.known.free)
+    """Maximise the likelihood of the pixels, frames and levels that follow the model."""
+    if (obstacle := _obstacle(noise, decays, diagnostics, request)) is not None:
+        return Declined(obstacle)
+    pilot_is_all = len(pilot.indices) == request.mask.sum()
+    pilot_job = job.part(job.stage, 0.0, 0.9 if pilot_is_all else 0.25)
+    blocks = examine(pilot, decays.model, decays.span, pilot_job)
+    start, least_read, peaks = _start(blocks, noise, decays, request)
     if not is_tractable(start):
-        return Declined("the read noise or the photon numbers are beyond the likelihood's range")
+        return Declined(Obstacle.OUT_OF_RANGE)
+
     # The pixels that count are fixed here, so that all iterations raise the same likelihood.
-    tally = tally_blocks(blocks, start, PIXEL_TOLERANCE, job, select=True)
-    share = len(sample.indices) / len(pilot.indices)
-    free = _worth_fitting(tally, share, noise, decays, request, peaks)
-    problem = _problem(start, free, floor, noise, decays, request)
-    solution, problem = _on_pilot(blocks, start, tally, problem, peaks, noise, request, first)
+    own = total_statistics(blocks, start, PIXEL_TOLERANCE, job, select=True)
+    evidence = Evidence()
+    if diagnostics.pixels_are_alike and not request.plain_em:
+        evidence = gather_evidence(blocks, start, noise, decays)
+    pilot_share = len(pilot.indices) / len(sample.indices)
+    free = _worth_fitting(start, noise, decays, diagnostics, request, peaks)
+    problem = _problem(start, free, least_read, noise, decays, request)
+    problem = replace(problem, evidence=evidence.scaled(pilot_share))
+    solution, problem = _on_pilot(blocks, start, own, problem, peaks, noise, request, pilot_job)
 
     may_stop_short = request.estimator == "likelihood" or request.plain_em
-    may_stop_short |= solution.iterations == request.max_iterations < _USUAL_ITERATIONS
-    if solution.tally.bound(problem.free) is None or not (solution.converged or may_stop_short):
-        return Declined("the likelihood has no clear maximum")
-    if peaks and solution.converged and abs(solution.model.gain / peaks.gain - 1) > _SIDE_MAXIMUM:
-        return Declined("the likelihood stopped at a side maximum")
-    checked = request.estimator == "auto" and solution.converged and problem.debias
-    if checked and (
-        declined := _against(noise, solution.model, solution.tally, problem.free, share)
+    if solution.iterations == request.max_iterations < _USUAL_ITERATIONS:
+        may_stop_short = True
+    is_side_maximum = peaks and abs(solution.model.gain / peaks.gain - 1) > _SIDE_MAXIMUM
+    if is_side_maximum if solution.converged else not may_stop_short:
+        return Declined(Obstacle.NO_MAXIMUM)
+    is_checked = request.estimator == "auto" and solution.converged and problem.debias
+    bound = (solution.statistics + problem.evidence.at(solution.model)).bound(problem.free)
+    if bound is None:
+        return Declined(Obstacle.NO_MAXIMUM)
+    if is_checked and (
+        declined := _compare(solution.model, bound, pilot_share, noise, diagnostics)
     ):
         return declined
 
-    last = job.part("Fitting all pixels", 0.9 if whole else 0.25, 1.0)
-    history: tuple[Step, ...] = ()
-    if whole:
-        fit, converged = _from_pilot(blocks, pilot, solution), solution.converged
+    problem = replace(problem, evidence=evidence)
+    if pilot_is_all:
+        maximum = _from_pilot(blocks, pilot, solution, problem)
     else:
-        fit, converged, history = _on_sample(sample, blocks, solution, problem, decays.span, last)
-    bound = fit.tally.bound(problem.free)
-    if bound is None or not (converged or may_stop_short):
-        return Declined("the likelihood has no clear maximum")
-    if checked and (declined := _against(noise, fit.final, fit.tally, problem.free, 1.0)):
+        sample_job = job.part(job.stage, 0.25, 1.0)
+        maximum = _on_sample(sample, blocks, solution, problem, decays.span, sample_job)
+    bound = maximum.statistics.bound(problem.free)
+    if bound is None or not (maximum.converged or may_stop_short):
+        return Declined(Obstacle.NO_MAXIMUM)
+    if is_checked and (declined := _compare(maximum.fit.final, bound, 1.0, noise, diagnostics)):
         return declined
-    if converged and problem.debias:
-        fit = _below(decays.top, fit, bound)
-    history = solution.history + history
-    return Maximum(
-        fit,
-        problem.free,
-        problem.debias,
-        peaks is not None,
-        converged,
-        solution.iterations,
-        history,
-    )
+
+    fit = maximum.fit
+    if maximum.converged and problem.debias:
+        fit = _below(decays.plateau.highest, fit, bound)
+    return replace(maximum, fit=fit, on_peaks=peaks is not None)
 
 
-def _obstacle(noise: Measurement, decays: Decays, request: Request) -> str | None:
-    model, step = decays.model, noise.digitiser.step
-    if noise.counts_photons:
-        return "the values are photon counts"
-    if not noise.line.determined:
-        return "there is too little range of brightness for the likelihood"
+def _obstacle(
+    noise: Measurement, decays: Decays, diagnostics: Diagnostics, request: Request
+) -> Obstacle | None:
+    """Return what keeps the EM from the decays, if anything does."""
+    if noise.initial.counts_photons:
+        return Obstacle.PHOTON_COUNTS
+    if diagnostics.noise.is_flat:
+        return Obstacle.NO_GAIN
     if request.known.own_variance is not None:
-        return "each pixel has its own read noise, which the likelihood does not allow"
-    if model.gain < _RESOLVED * step and noise.line.at(noise.darkest) < (_DITHERED * step) ** 2:
-        return "the read noise is below one code, where rounding misleads the likelihood"
-    if request.estimator == "auto" and (flaw := _model_flaw(noise, decays)) is not None:
-        return flaw
-    return None if decays.census.used else "no pixel is bright and steady enough for the likelihood"
+        return Obstacle.OWN_READ_NOISE
+    if request.estimator == "auto":
+        if diagnostics.noise.is_processed:
+            return Obstacle.NO_GAIN
+        if not diagnostics.has_enough_frames:
+            return Obstacle.FEW_FRAMES
+        if diagnostics.specimen_is_restless:
+            return Obstacle.RESTLESS
+        if not diagnostics.pulses_follow_the_model:
+            return Obstacle.OTHER_PULSES
+    return None if decays.checks.lit else Obstacle.NO_PIXELS
 
 
-def _model_flaw(noise: Measurement, decays: Decays) -> str | None:
-    if (
-        noise.filtering.is_processed
-        or noise.gain.status == "undetermined"
-        or noise.line_correlation
-    ):
-        return "neighbouring samples share their noise, which the likelihood does not allow"
-    if noise.has_excess:
-        return "the detector has excess noise, which the likelihood does not allow"
-    if decays.frames_used.sum() < FEWEST_FRAMES:
-        return f"the likelihood is biased with fewer than {FEWEST_FRAMES} frames"
-    return "the specimen moves or is active" if decays.census.is_restless else None
+def _start(
+    blocks: Sequence[PixelBlock], noise: Measurement, decays: Decays, request: Request
+) -> tuple[Model, float, Peaks | None]:
+    """Return the model to start from, the least read variance, and any peaks of single photons."""
+    model = decays.model
+    if _needs_general_table(noise) and not request.plain_em:
+        least = noise.response.step**2 / 12 + model.applied_to(noise.response).analogue_variance / 4
+        return replace(model, detector=model.applied_to(noise.response)), least, None
+
+    model = replace(model, excess=1.0)
+    values = np.concatenate([(b.rows - b.own_offset[:, None]).ravel()[::3] for b in blocks])
+    values = np.sort(values[np.isfinite(values)])
+    line = noise.initial.line
+    peaks = find_peaks(values, noise.initial.digitiser, line.slope, line.slope_error, line.zero)
+    least = least_variance(blocks, model, peaks)
+    return safe_start(model, peaks, least, request.known.free), least, peaks
 
 
-def _peaks(blocks: Sequence[PixelBlock], noise: Measurement) -> Peaks | None:
-    values = np.sort(
-        np.concatenate([(b.rows - b.own_offset[:, None]).ravel()[::3] for b in blocks])
+def _needs_general_table(noise: Measurement) -> bool:
+    """Return whether the detector is other than the ideal camera of the published model."""
+    response = noise.response
+    least_variance = noise.initial.line.at(noise.initial.darkest)
+    rounding_shows = (
+        response.gain < _RESOLVED * response.step
+        and least_variance < (_DITHERED * response.step) ** 2
     )
-    values = values[: np.searchsorted(values, np.inf)]
-    line = noise.line
-    return find_peaks(values, noise.digitiser, line.slope, line.slope_error, line.zero)
+    spreads = len(response.pulse_shares) > 1
+    return bool(noise.has_excess or noise.has_tails or spreads or rounding_shows)
 
 
 def _worth_fitting(
-    tally: Tally,
-    share: float,
+    start: Model,
     noise: Measurement,
     decays: Decays,
+    diagnostics: Diagnostics,
     request: Request,
     peaks: Peaks | None,
 ) -> Bools:
-    """Dark pixels tell the earlier stages much about offset and read noise, and the likelihood
-    nothing. Nor may it move the plateau of decays that are no clean exponentials."""
-    model, errors = decays.model, decays.errors.copy()
-    free = np.append(request.known.free, model.background > 0)
-    asked = request.estimator != "auto" or request.plain_em
-    if asked:  # only a flat ridge is not followed
-        errors[OFFSET] = (decays.top - noise.limits[0]) / (2 * _TELLS_LESS)
-    elif not decays.from_curvature:
-        errors[[OFFSET, PLATEAU]] = 0.0
-    for j in (PLATEAU,) if peaks else (OFFSET, PLATEAU):
-        bound = tally.bound(free)
-        free[j] &= bound is not None and bound[j, j] / share <= (_TELLS_LESS * errors[j]) ** 2
-    free[VARIANCE] &= asked or free[OFFSET] or peaks is not None or model.dark_level == -math.inf
+    """Return the values of ψ that the decays may refine."""
+    free = np.zeros(SHARED, bool)
+    free[[GAIN, OFFSET, VARIANCE]] = request.known.free
+    free[EXCESS] = start.excess > 1 and diagnostics.pixels_are_alike
+    free[PLATEAU] = start.background > 0
+    was_asked = request.estimator != "auto" or request.plain_em
+    if was_asked:
+        return free
+    if diagnostics.decays_would_bias_the_gain:
+        free[GAIN] = False
+    if not decays.plateau.is_exponential:
+        free[PLATEAU] = False
+        if not start.background and peaks is None:  # the offset is then the plateau
+            free[OFFSET] = False
+    if not diagnostics.pixels_are_alike:
+        free[[OFFSET, PLATEAU]] = False
     return free
 
 
 def _problem(
-    start: Model, free: Bools, floor: float, noise: Measurement, decays: Decays, request: Request
+    start: Model,
+    free: Bools,
+    least_read: float,
+    noise: Measurement,
+    decays: Decays,
+    request: Request,
 ) -> Problem:
-    lower, upper = np.full(SHARED, -math.inf), np.full(SHARED, math.inf)
-    lower[VARIANCE] = min(floor, start.variance)
-    upper[[OFFSET, PLATEAU]] = 2 * decays.top - noise.limits[0]
+    """Return the problem, with limits that end a flat ridge but leave the estimates unbiased."""
+    lower = np.full(SHARED, -math.inf)
+    upper = np.full(SHARED, math.inf)
+    lower[VARIANCE] = min(least_read, start.variance)
+    lower[EXCESS] = 1.0
+    upper[[OFFSET, PLATEAU]] = 2 * decays.plateau.highest - noise.initial.limits[0]
     if start.background:
         upper[OFFSET] = lower[PLATEAU] = (start.offset + start.plateau) / 2
-    debias = request.debias and not request.plain_em
-    return Problem(free, lower, upper, debias, request.max_iterations)
+    return Problem(
+        free=free,
+        lower=lower,
+        upper=upper,
+        debias=request.debias and not request.plain_em,
+        iterations=request.max_iterations,
+        evidence=Evidence(),
+    )
 
 
 def _on_pilot(
     blocks: Sequence[PixelBlock],
     start: Model,
-    tally: Tally,
+    own: Statistics,
     problem: Problem,
     peaks: Peaks | None,
     noise: Measurement,
     request: Request,
     job: Job,
 ) -> tuple[Solution, Problem]:
-    """The solution, and the problem without any value that ran to the end of its ridge."""
-    model, states = start, [block.state.copy() for block in blocks]
-    published = request.init == "douglas-rachford" or request.plain_em
-    if published and not start.background and (problem.free[:PLATEAU] == request.known.free).all():
-        model = published_start(
-            blocks, start, request, noise.limits, job.part("Initialising", 0, 0.1)
-        )
-        model = safe_start(model, peaks, problem.lower[VARIANCE], request.known.free)
-    if request.plain_em:
-        return newton.plain_em(blocks, model, problem, job), problem
-    at_start = tally if model is start else tally_blocks(blocks, model, PIXEL_TOLERANCE, job)
-    solution = newton.newton(blocks, model, at_start, problem, job)
-    if solution.converged or not (solution.at_limit or request.max_iterations >= _USUAL_ITERATIONS):
-        return solution, problem
-    # A start that the likelihood rejects is a worse value to hold than the lower end of the ridge.
-    fell = solution.at_limit and solution.model.offset < start.offset
-    if fell and solution.history[0].distance > _REJECTED:
-        start, tally, states = solution.model, solution.tally, [block.state for block in blocks]
+    """Return the pilot's optimum, and the problem without any value that lies on a flat ridge."""
+    lowest, highest = noise.initial.limits
+    states = [block.state.copy() for block in blocks]
+    bound = (own + problem.evidence.at(start)).bound(problem.free)
+    is_ridge = bound is None or math.sqrt(bound[OFFSET, OFFSET]) > (highest - lowest) / 2
+    if not is_ridge or peaks is not None:
+        solution = _solve(blocks, start, own, problem, peaks, noise, request, job)
+        was_cut_short = request.max_iterations < _USUAL_ITERATIONS and not solution.at_limit
+        if solution.converged or request.plain_em or was_cut_short:
+            return solution, problem
+
+    # The likelihood is flat along the offset, which keeps the value of the earlier stages.
     free = problem.free.copy()
     free[[OFFSET, PLATEAU]] = False
-    free[VARIANCE] &= (
-        problem.free[OFFSET] and start.variance > _OFF_ITS_FLOOR * problem.lower[VARIANCE]
-    )
-    for block, state in zip(blocks, states, strict=True):
-        block.state[:] = state
-    problem = replace(problem, free=free)
-    return newton.newton(blocks, start, tally, problem, job), problem
+    held = replace(problem, free=free)
+    newton.restore(blocks, states)
+    solution = _solve(blocks, start, own, held, peaks, noise, request, job)
+    if solution.at_limit and not request.plain_em:  # then so does the read variance
+        free[VARIANCE] = False
+        newton.restore(blocks, states)
+        solution = _solve(blocks, start, own, held, peaks, noise, request, job)
+    return solution, held
 
 
-def _against(
-    noise: Measurement, model: Model, tally: Tally, free: Bools, share: float
+def _solve(
+    blocks: Sequence[PixelBlock],
+    start: Model,
+    own: Statistics,
+    problem: Problem,
+    peaks: Peaks | None,
+    noise: Measurement,
+    request: Request,
+    job: Job,
+) -> Solution:
+    """Run the solver that was asked for, from the initialisation that was asked for."""
+    is_published = request.init == "douglas-rachford" or request.plain_em
+    fits_all = (problem.free[[GAIN, OFFSET, VARIANCE]] == request.known.free).all()
+    if is_published and fits_all and not start.background and start.detector is None:
+        initialising = job.part(INITIALISATION, 0.0, 0.1)
+        start = published_start(blocks, start, request, noise.initial.limits, initialising)
+        start = safe_start(start, peaks, problem.lower[VARIANCE], request.known.free)
+        if not request.plain_em:
+            own = total_statistics(blocks, start, PIXEL_TOLERANCE, job)
+    if request.plain_em:
+        return newton.plain_em(blocks, start, problem, job)
+    return newton.newton(blocks, start, own, problem, job)
+
+
+def _compare(
+    model: Model, bound: Floats, share: float, noise: Measurement, diagnostics: Diagnostics
 ) -> Declined | None:
-    """The likelihood is kept where it agrees with the noise. `share` is the sample over these."""
-    bound = tally.bound(free)
-    if bound is None or not free[GAIN]:
+    """Decline the decays unless their gain agrees with the variance line, and is about as exact.
+
+    `bound` is that of this `share` of the sample.
+    """
+    error = math.sqrt(bound[GAIN, GAIN])
+    if error == 0:  # the gain was given
         return None
-    error, apart = math.sqrt(bound[GAIN, GAIN]), abs(model.gain - noise.gain.value)
-    if error / math.sqrt(share) > _TELLS_LESS * noise.gain.error:
-        return Declined("the pixels that follow the exact model tell less")
-    restless = noise.filtering.is_filtered or tally.census.slow_share
-    allowed = (_AGREE_IF_RESTLESS if restless else _AGREE) * math.hypot(noise.gain.error, error / 2)
-    if apart > allowed + _NEGLIGIBLE * model.gain:
-        return Declined("the likelihood disagrees with it", None if restless else model.gain)
+    along_line = noise.initial.gain.value / noise.initial.pixel_gain
+    line_error = noise.pixel_gain_error
+    if error * math.sqrt(share) > _TELLS_LESS * line_error:
+        return Declined(Obstacle.TELLS_LESS)
+
+    apart = abs(model.gain - noise.initial.pixel_gain) - _NEGLIGIBLE * model.gain
+    by_chance = math.hypot(line_error, error / 2)  # the two share much of their noise
+    if diagnostics.specimen_leaves_a_trace and apart > Z95 * by_chance:
+        return Declined(Obstacle.DISAGREES)
+    if is_significant(apart, by_chance):
+        return Declined(Obstacle.DISAGREES, model.gain * along_line)
     return None
 
 
@@ -270,54 +345,83 @@ def _on_sample(
     problem: Problem,
     frames: slice,
     job: Job,
-) -> tuple[SampleFit, bool, tuple[Step, ...]]:
-    """From the pilot's optimum one pass is nearly always enough."""
+) -> Maximum:
+    """Go from the pilot's optimum to that of the sample. One pass is nearly always enough."""
     model = pilot.model
-    history: tuple[Step, ...] = ()
+    history = pilot.history
+    converged = False
     for turn in range(_MOST_PASSES):
         fit = sweep_exactly(sample, frames, model, job.part(job.stage, min(turn, 1), 1.0))
-        if not pilot.converged:
-            break
         # One step from the quasi-likelihood fits gives the pixels and the gradient, but too rough
         # a curvature. The pilot knows how that departs from its expected value.
-        share = fit.tally.census.used / pilot.tally.census.used
-        observed = fit.tally.expected + share * (pilot.tally.observed - pilot.tally.expected)
-        tally = replace(fit.tally, observed=observed)
-        gradient = tally.gradient(problem.debias)
-        step, distance = newton.newton_step(tally, gradient, problem.free, pilot.bias_slope)
-        history += (newton.report(model, tally, distance, job, 1.0),)
-        step = (
-            newton.shorten(step, model, problem)
-            if turn
-            else newton.extrapolate(blocks, pilot, tally, problem, job)
-        )
+        share = fit.statistics.checks.used / max(pilot.statistics.checks.used, 1)
+        departure = pilot.statistics.observed - pilot.statistics.expected
+        own = replace(fit.statistics, observed=fit.statistics.expected + share * departure)
+        total = own + problem.evidence.at(model)
+        if not pilot.converged:
+            break
+
+        gradient = total.gradient(problem.debias)
+        step, distance = newton.newton_step(total, gradient, problem.free, pilot.bias_slope)
+        history += (newton.report(model, own, distance, job, 1.0),)
+        if turn == 0:
+            step = newton.extrapolate(blocks, pilot, total, problem, job)
+            converged = distance**2 < max(_SLIGHT_FOR_EACH * own.checks.used, _NEAR**2)
+        else:
+            step = newton.shorten(step, model, problem)
+            converged = distance < _NEAR
         model = model.at(model.psi + step)
-        if distance**2 < (_NEAR**2 if turn else _SLIGHT_FOR_EACH * tally.census.used):
-            return replace(fit, tally=tally).moved(model), True, history
-    return fit, False, history
+        if converged:
+            fit = replace(fit, statistics=own).moved(model)
+            break
+    return Maximum(
+        fit=fit,
+        statistics=total,
+        free=problem.free,
+        debiased=problem.debias,
+        on_peaks=False,
+        converged=converged,
+        iterations=pilot.iterations,
+        history=history,
+    )
 
 
-def _from_pilot(blocks: Sequence[PixelBlock], pilot: Sample, solution: Solution) -> SampleFit:
+def _from_pilot(
+    blocks: Sequence[PixelBlock], pilot: Sample, solution: Solution, problem: Problem
+) -> Maximum:
+    """Return the maximum of a recording whose pilot is all of it."""
     model = solution.model
     for block in blocks:
         block.refit_left_out(model)
-    state, reason, lit = (
-        np.concatenate([getattr(block, name) for block in blocks])
-        for name in ("state", "reason", "lit")
+    pixels = PixelFits(
+        indices=pilot.indices,
+        state=np.concatenate([block.state for block in blocks]),
+        reason=np.concatenate([block.reason for block in blocks]),
+        lit=np.concatenate([block.lit for block in blocks]),
     )
-    parts = [PixelFits(pilot.indices, state, reason, lit)]
-    return SampleFit(model, model, solution.tally, parts, float(solution.tally.log_likelihood))
+    own = solution.statistics
+    return Maximum(
+        fit=SampleFit(model, model, own, [pixels], own.log_likelihood),
+        statistics=own + problem.evidence.at(model),
+        free=problem.free,
+        debiased=problem.debias,
+        on_peaks=False,
+        converged=solution.converged,
+        iterations=solution.iterations,
+        history=solution.history,
+    )
 
 
-def _below(top: float, fit: SampleFit, bound: Floats) -> SampleFit:
-    """The plateau cannot be above the darkest level. The other values follow it down."""
-    j = PLATEAU if fit.final.background else OFFSET
-    over = fit.final.plateau - top
-    if not 0 < over < _AGREE * math.sqrt(bound[j, j]):
+def _below(highest: float, fit: SampleFit, bound: Floats) -> SampleFit:
+    """Return the fit with its plateau no higher than the darkest level.
+
+    The other values follow it down. A plateau that is clearly higher is left for all to see.
+    """
+    which = PLATEAU if fit.final.background else OFFSET
+    over = fit.final.plateau - highest
+    if over <= 0 or is_significant(over, math.sqrt(bound[which, which])):
         return fit
-    final = fit.final.at(fit.final.psi - over * bound[j] / bound[j, j])
-    return (
-        fit.moved(final)
-        if final.variance > 0.5 * fit.final.variance and final.background >= 0
-        else fit
-    )
+    final = fit.final.at(fit.final.psi - over * bound[which] / bound[which, which])
+    if final.variance < 0.5 * fit.final.variance or final.background < 0 or final.excess < 1:
+        return fit
+    return fit.moved(final)

@@ -81,4 +81,4 @@ def step_detector(psi: Floats, sums: Floats, free: Bools) -> Floats:
     change[linear] = np.linalg.solve(normal[np.ix_(linear, linear)], right[linear])
     variance = (e2 - change @ right) / n if free[2] else psi[2]
     gain, offset = psi[:2] + change
-    return np.array([gain, offset, variance, offset])
+    return np.array([gain, offset, variance, 1.0, offset])

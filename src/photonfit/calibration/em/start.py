@@ -65,7 +65,7 @@ def safe_start(model: Model, peaks: Peaks | None, floor: float, free: Bools) -> 
     else:
         more = max(_ABOVE_FLOOR * floor, (_LEAST_NOISE * model.gain) ** 2) - model.variance
         psi[VARIANCE] += max(more, 0)
-    start = model.at(np.where(np.append(free, False), psi, model.psi))
+    start = model.at(np.where(np.append(free, [False, False]), psi, model.psi))
     return start if start.background >= 0 else start.with_plateau(start.offset)
 
 
@@ -91,7 +91,9 @@ def published_start(
         offset = min(max(psi[OFFSET], limits[0]), limits[1])
         psi += np.array([0, 1, psi[0] * free[VARIANCE]]) * (offset - psi[OFFSET])
     psi[VARIANCE] = max(psi[VARIANCE], 0.0)
-    return model.at(np.append(psi, psi[OFFSET])) if np.isfinite(psi).all() else model
+    return (
+        model.at(np.append(psi, [model.excess, psi[OFFSET]])) if np.isfinite(psi).all() else model
+    )
 
 
 def moment_estimates(
