@@ -153,7 +153,8 @@ def test_the_sample_of_a_sparse_specimen_is_not_all_background(monkeypatch):
     fit = pf.calibrate(stack)
     bound = pf.cramer_rao(u[u > 0], 0.01, 60, fit.detector, known=["offset", "read_noise"])
     assert "large" in fit.reason
-    assert fit.gain.error < 1.6 * bound.gain**0.5  # an even sample would give 3.4 times
+    by_chance = fit.error_budget["gain"]["photon noise"]
+    assert by_chance < 1.6 * bound.gain**0.5  # an even sample would give 3.4 times
 
 
 def test_a_zarr_array_with_time_last_and_a_mask(stack):

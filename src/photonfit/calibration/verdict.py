@@ -53,7 +53,9 @@ class Verdict:
         gain_error = Z95 * fit.gain.reach / fit.gain.value
         offset_error = Z95 * fit.offset.reach / _typical_signal(fit)
         photon_error = math.hypot(gain_error, offset_error)
-        offset_matters = photon_error > _OFFSET_MATTERS * gain_error
+        offset_matters = (
+            photon_error > _OFFSET_MATTERS * gain_error or offset_error > _ENOUGH_TO_QUOTE
+        )
         wants_dark_frames = offset_matters and fit.offset.status == "undetermined"
         uses = _uses(fit, gain_error)
 

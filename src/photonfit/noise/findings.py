@@ -7,6 +7,7 @@ import numpy as np
 
 from photonfit.estimate import Estimate, Finding, percent, rounded
 from photonfit.noise.diagnostics import NoiseDiagnostics
+from photonfit.noise.gain import LINE_CORRELATION
 from photonfit.noise.initial import Initial
 from photonfit.noise.measure import Measurement
 
@@ -88,6 +89,13 @@ def inconsistent(first: str, first_gain: float, second: str, second_gain: float)
 
 
 def _not_white(initial: Initial) -> Finding:
+    if not initial.filtering.is_processed and LINE_CORRELATION in initial.gain_budget.deviations:
+        return Finding(
+            "correlated-noise",
+            "Neighbours along the line cancel each other's noise, as after sharpening or behind "
+            "an amplifier that blocks slow signals. The gain cannot be told from such noise. Use "
+            "the file as the microscope wrote it, or give the gain.",
+        )
     seen = "The noise keeps falling as finer detail is filtered out"
     if across := initial.filtering.smoothed_in_space:
         seen = f"The noise of neighbouring lines is correlated by {percent(abs(across))}"

@@ -17,7 +17,7 @@ from photonfit.noise.gain import LINE_CORRELATION
 from photonfit.noise.given import Given
 from photonfit.noise.initial import Initial, initialise
 from photonfit.noise.levels import predict_levels
-from photonfit.noise.models import Comparison, compare_models
+from photonfit.noise.models import Comparison, compare_models, shows_dark_peak
 from photonfit.noise.sample import Patch
 
 INITIALISATION, EM = "Initialisation", "EM"
@@ -55,6 +55,11 @@ class Measurement:
     def has_tails(self) -> bool:
         """Whether the read noise clearly has tails."""
         return self.comparison is not None and self.comparison.has_tails
+
+    @property
+    def shows_read_noise(self) -> bool:
+        """Whether the samples with no photon show the read noise directly."""
+        return self.comparison is not None and shows_dark_peak(self.comparison.best)
 
     @property
     def has_noisy_pixels(self) -> bool:

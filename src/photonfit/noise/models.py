@@ -30,7 +30,7 @@ from photonfit.noise.em import HistogramFit, Problem
 from photonfit.noise.given import Given
 from photonfit.noise.initial import Initial
 from photonfit.noise.levels import FEWEST_TO_SUBTRACT, Cells
-from photonfit.noise.strata import darkest_variance, make_strata
+from photonfit.noise.strata import Darkest, darkest_cells, make_strata
 from photonfit.significance import is_significant
 
 _DIM = 10.0
@@ -110,11 +110,11 @@ def compare_models(
     free[OFFSET] = given.offset is None
     free[VARIANCE] = given.variance is None
     free[EXCESS] = True
-    excess = _fit_with_excess(cells, start, gain_error, free, initial)
+    excess = _fit_with_excess(cells, start, gain_error, free, initial, job)
     if excess is None or not math.isfinite(excess.cost):
         return None
     job.report(0.5)
-    shows_peak = _shows_dark_peak(excess)
+    shows_peak = shows_dark_peak(excess)
     if shows_peak and excess.response.excess - 1 > _LEAST_EXCESS:
         return Comparison(excess)
     if excess.free[NOISE_SPREAD]:
@@ -148,12 +148,12 @@ def dependence(fit: HistogramFit) -> float:
 
 
 def _fit_with_excess(
-    cells: Cells, start: Response, gain_error: float, free: Bools, initial: Initial
+    cells: Cells, start: Response, gain_error: float, free: Bools, initial: Initial, job: Job
 ) -> HistogramFit | None:
     """Fit raw samples if single photons stand out in them, and differences if not."""
 
     def fit(raw: bool) -> HistogramFit | None:
-        strata = make_strata(cells, start, initial, raw=raw)
+        strata = make_strata(cells, start, initial, job, raw=raw)
         if strata is None:
             return None
         fitted = free.copy()
@@ -163,11 +163,21 @@ def _fit_with_excess(
     is_clipped = math.isfinite(initial.digitiser.limits[0])
     if cells.frames < FEWEST_TO_SUBTRACT or is_clipped:
         return fit(raw=True)
-    if darkest_variance(cells)[1] < _DIM * start.gain**2:
+    if _may_show_dark_peak(darkest_cells(cells), start):
         raw = fit(raw=True)
-        if raw is not None and _shows_dark_peak(raw):
+        if raw is not None and shows_dark_peak(raw):
             return raw
     return fit(raw=False)
+
+
+def _may_show_dark_peak(darkest: Darkest, detector: Response) -> bool:
+    """Return whether the darkest samples are dim enough, and their noise skewed enough."""
+    gain = detector.gain
+    # Photons add at least their gain times their variance to the third cumulant.
+    read_variance = (1 - _EVEN) * darkest.variance - darkest.third_cumulant / gain
+    error = math.sqrt(6 * darkest.variance**3 / darkest.samples) / gain
+    too_much = read_variance - (_RESOLVED * detector.pulse_height * detector.excess) ** 2
+    return darkest.variance < _DIM * gain**2 and not is_significant(too_much, error)
 
 
 def _fit_from_nothing(problem: Problem, start: Response, free: Bools) -> HistogramFit:
@@ -204,7 +214,7 @@ def _has_uneven_pixels(fit: HistogramFit) -> bool:
     return fit.problem.strata.noisy_pixels or bool(fit.free[NOISE_SPREAD])
 
 
-def _shows_dark_peak(fit: HistogramFit) -> bool:
+def shows_dark_peak(fit: HistogramFit) -> bool:
     """Return whether the samples with no photon make a narrow peak of their own."""
     strata = fit.problem.strata
     is_even = bool(np.any(strata.unevenness < _EVEN * strata.variance))

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from photonfit.blocks import Job
 from photonfit.inputs import Floats, Indices
 from photonfit.likelihood.grid import Grid
 from photonfit.likelihood.response import Response
@@ -117,41 +118,60 @@ class _Stratum(NamedTuple):
     variance: float
     uneven: _Light
     lasting: float = 0.0
+    noisy_pixels: bool = False
+    is_off_line: bool = False
 
 
-def darkest_variance(cells: Cells) -> tuple[float, float]:
-    """Return the level and the variance of the darkest cells."""
+class Darkest(NamedTuple):
+    """The lowest level that counts, and the cumulants of the noise of the cells just above it."""
+
+    level: float
+    variance: float
+    third_cumulant: float
+    samples: int
+
+
+def darkest_cells(cells: Cells) -> Darkest:
+    """Return what the darkest cells are like."""
     share = max(_DARKEST, min(_FEWEST_SAMPLES / cells.samples.size, 0.5))
     low, high = np.quantile(
         _thinned(cells.level), [_ODD_PIXELS, _ODD_PIXELS + share], method="nearest"
     )
-    return float(low), float(cells.variance[(cells.level >= low) & (cells.level <= high)].mean())
+    chosen = (cells.level >= low) & (cells.level <= high)
+    differences = cells.differences[chosen].astype(float)
+    return Darkest(
+        level=float(low),
+        variance=float(cells.variance[chosen].mean()),
+        third_cumulant=float(np.mean(differences * differences * differences)),
+        samples=differences.size,
+    )
 
 
-def make_strata(cells: Cells, detector: Response, initial: Initial, *, raw: bool) -> Strata | None:
+def make_strata(
+    cells: Cells, detector: Response, initial: Initial, job: Job, *, raw: bool
+) -> Strata | None:
     """Sort the dimmest samples by their level. Return None if they are too few."""
     if raw:
         cells = replace(cells, level=cells.own_level)
     edges = _edges(cells, detector.gain, raw)
-    stratum = np.searchsorted(edges, cells.level, "right") - 1
-    found = []
-    noisy_pixels = []
-    quiet_level = -math.inf
-    for j in range(len(edges) - 1):
-        chosen = np.flatnonzero(stratum == j)
+
+    def gather(j: int) -> _Stratum | None:
+        chosen = np.flatnonzero((cells.level >= edges[j]) & (cells.level < edges[j + 1]))
         if len(chosen) == 0:
-            continue
+            return None
         chosen = _calm(cells, chosen)
-        if not found and _is_far_quieter_than_line(cells, chosen, initial.line):
-            quiet_level = float(cells.mean[chosen].mean())
-            continue
+        is_off_line = _is_far_quieter_than_line(cells, chosen, initial.line)
+        noisy_pixels = False
         if not raw:
-            chosen, are_noisier = _quiet(cells, chosen, detector.gain)
-            noisy_pixels.append(are_noisier)
-        one = _stratum(cells, chosen, edges[j : j + 2], detector, raw)
-        is_saturated = one.level + _REACH * math.sqrt(one.variance) >= initial.digitiser.high
-        if one.variance > 0 and not is_saturated:
-            found.append(one)
+            chosen, noisy_pixels = _quiet(cells, chosen, detector.gain)
+        found = _stratum(cells, chosen, edges[j : j + 2], detector, raw)
+        return found._replace(is_off_line=is_off_line, noisy_pixels=noisy_pixels)
+
+    gathered = Job(job.workers).map(gather, range(len(edges) - 1))
+    found = [one for one in gathered if one is not None and _has_noise(one, initial.digitiser)]
+    quiet_level = -math.inf
+    while found and found[0].is_off_line:
+        quiet_level = found.pop(0).level
     if not found:
         return None
 
@@ -172,14 +192,14 @@ def make_strata(cells: Cells, detector: Response, initial: Initial, *, raw: bool
         lopsidedness=np.array([one.uneven.third_cumulant for one in found]),
         lasting=np.array([max(one.lasting, 0.0) for one in found]),
         subtracted=0.0 if raw else 1 / added_variance(cells.frames),
-        noisy_pixels=any(noisy_pixels[:3]),
+        noisy_pixels=any(one.noisy_pixels for one in found[:3]),
         quiet_level=quiet_level,
     )
 
 
 def _edges(cells: Cells, gain: float, raw: bool) -> Floats:
     """Return the levels that part the strata."""
-    darkest, least_variance = darkest_variance(cells)
+    darkest, least_variance, *_ = darkest_cells(cells)
     ordered = np.sort(_thinned(cells.level))
     fewest = math.ceil(max(_FEWEST_SAMPLES / cells.samples.size, _SMALLEST_SHARE) * len(ordered))
     brightest = darkest + _BRIGHTEST_RAW * gain + least_variance / gain if raw else math.inf
@@ -196,6 +216,12 @@ def _edges(cells: Cells, gain: float, raw: bool) -> Floats:
         enough = np.nextafter(ordered[start + fewest - 1], np.inf)
         edges.append(max(edges[-1] + width, float(enough)))
     return np.array(edges)
+
+
+def _has_noise(stratum: _Stratum, digitiser: Digitiser) -> bool:
+    """Return whether the samples vary, and are far enough from saturation to show all of that."""
+    highest = stratum.level + _REACH * math.sqrt(stratum.variance)
+    return stratum.variance > 0 and highest < digitiser.high
 
 
 def _calm(cells: Cells, chosen: Indices) -> Indices:

@@ -187,6 +187,8 @@ def _start(
     values = np.sort(values[np.isfinite(values)])
     line = noise.initial.line
     peaks = find_peaks(values, noise.initial.digitiser, line.slope, line.slope_error, line.zero)
+    if peaks is None and noise.shows_read_noise:
+        return model, model.variance / 4, None
     least = least_variance(blocks, model, peaks)
     return safe_start(model, peaks, least, request.known.free), least, peaks
 

@@ -39,6 +39,8 @@ _PARABOLIC = 2.5
 """Within so many standard deviations of its maximum the log-likelihood is a parabola."""
 _STEPS_PER_BIAS_SLOPE = 4
 """The slope of the bias changes little, and is found anew after so many steps."""
+_LONG_SERIES = 128
+"""From so many frames on, that slope is too small a part of the curvature to be worth finding."""
 
 
 class Step(NamedTuple):
@@ -122,10 +124,11 @@ def newton(
 ) -> Solution:
     """Take Newton steps from `model`, under which the blocks have their `own` statistics."""
     close = CLOSE if model.detector is None else _SCORING_CLOSE
+    is_short = len(model.time.tau) < _LONG_SERIES
     bias_slope: Floats | float = 0.0
     history: tuple[Step, ...] = ()
     for iteration in range(problem.iterations + 1):
-        if problem.debias and iteration % _STEPS_PER_BIAS_SLOPE == 0:
+        if problem.debias and is_short and iteration % _STEPS_PER_BIAS_SLOPE == 0:
             bias_slope = _slope_of_bias(blocks, model, own, problem.free, job)
         total = own + problem.evidence.at(model)
         full, distance = newton_step(
