@@ -156,7 +156,7 @@ def test_the_information_with_a_background_is_the_covariance_of_the_scores():
 def test_the_errors_of_the_maps_are_those_of_a_monte_carlo(time, fitted):
     rng, draws = np.random.default_rng(0), 200_000
     covariance = np.diag([0.02, 0, 0, 0, 1.5]) ** 2
-    found = maps.convert(fitted, ALL, time, np.zeros(state.SHARED), GAIN, covariance)[:, 0]
+    found = maps.convert(fitted, ALL, time, np.zeros(state.SHARED), GAIN, covariance)
     own = fitted[0]
     spread = own[[[state.VAR_AMPLITUDE, state.COVARIANCE], [state.COVARIANCE, state.VAR_SLOPE]]]
     amplitude, slope = rng.multivariate_normal(own[:2], spread, draws).T
@@ -166,4 +166,4 @@ def test_the_errors_of_the_maps_are_those_of_a_monte_carlo(time, fitted):
     brightness = amplitude * np.exp(slope * time.origin) / (GAIN + change[:, 0])
     rate = -slope * time.step
     expected = brightness.mean(), rate.mean(), brightness.std(), rate.std()
-    assert found[:4] == pytest.approx(expected, rel=0.01)
+    assert [values[0] for values in found[:4]] == pytest.approx(expected, rel=0.01)

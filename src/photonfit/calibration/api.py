@@ -1,5 +1,6 @@
 """`calibrate`: check the input, run the stages, and put the result together."""
 
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import PurePath
 from typing import Any
@@ -32,11 +33,19 @@ from photonfit.calibration.findings import uneven_times
 from photonfit.calibration.result import MAPS, Calibration, Source, frame_runs
 from photonfit.channels import parts, shares
 from photonfit.errors import InputError
-from photonfit.estimate import Finding
-from photonfit.inputs import Bools, attribute, axis_names, number, one_of, whole
+from photonfit.estimate import Estimate, Finding
+from photonfit.inputs import Array, Bools, Floats, attribute, axis_names, number, one_of, whole
 
 ESTIMATORS = ("auto", "likelihood", "variance", "moments")
 INITS = ("projection", "douglas-rachford")
+
+_NEWTON_STEPS = 50
+_PLAIN_STEPS = 100_000
+"""The default limits. Newton's method takes about ten steps, and plain EM some ten thousand."""
+_DARK_PROGRESS = 0.02
+"""The share of the progress bar that the dark frames take."""
+_BY_CHANNEL = {"gain", "offset", "read_noise", "mask", "dark"}
+"""The options that may differ between channels."""
 
 
 @serial_blas()
@@ -64,9 +73,10 @@ def calibrate(
     """Measure the detector, and each pixel's brightness and bleaching rate, from a time series.
 
     The model is counts = gain · Poisson(background + brightness · exp(−rate · t)) + offset + read
-    noise. The detector is first measured from the noise alone, as by `measure_noise`, and EM
-    refines that where the model holds. A recording that fits it badly is no error: read
-    `model_holds` and `findings` in the result.
+    noise. The initialisation measures the line of variance against mean, as `measure_noise` does.
+    The EM then runs on histograms of samples of like level, with the gain tied to that line. Where
+    the specimen is still, it also runs on each pixel's decay. A recording that fits the model badly
+    is no error: read `model_holds` and `findings` in the result.
 
     Parameters
     ----------
@@ -91,11 +101,11 @@ def calibrate(
     decay
         False for a constant brightness. By default the data decides.
     estimator
-        "likelihood" is EM, exact for an ideal detector and a still specimen. "variance" takes the
-        detector from the noise alone and holds far more widely. "auto" keeps EM where the two
-        agree. "moments" stops after the published initialisation. In a recording of more than 17
-        million samples the detector values come from 8 million of them; with "likelihood" both
-        numbers are eight times as large.
+        "auto" uses the decays where the specimen follows them, and ties the gain to the variance
+        line where the two disagree. "likelihood" uses the decays whatever the checks say.
+        "variance" never uses them for the detector values. "moments" stops after the published
+        initialisation. In a recording of more than 17 million samples the detector values come
+        from 8 million of them; with "likelihood" both numbers are eight times as large.
     init, accelerate, debias
         "douglas-rachford", False and False give the published method, which is far slower.
         Plain EM has no background, shared light or bias correction.
@@ -118,7 +128,8 @@ def calibrate(
     -----
     The model without its background, the EM, its initialisation and the bounds are published
     [1]_. By default Newton steps on the observed information [2]_ take the place of the M-step.
-    Where EM does not hold, the decays are fitted by quasi-likelihood [3]_.
+    The likelihood is widened to pulses of varying height and to read noise with tails. Where the
+    EM does not use the decays, the maps are fitted by quasi-likelihood [3]_.
 
     References
     ----------
@@ -141,73 +152,74 @@ def calibrate(
     """
     job = Job.create(workers, progress)
     data, axis = time_first(stack, time_axis)
-    if frame_interval is None:
-        frame_interval = attribute(stack, "frame_interval")
-    if frame_interval is not None:
-        frame_interval = number(frame_interval, "frame_interval", above=0)
-    for name, switch in (("decay", decay), ("dark_maps", dark_maps)):
-        if switch is not None and not isinstance(switch, bool | np.bool_):
-            raise InputError(f"{name} must be True, False or None, not {switch!r}.")
+    frame_interval = _frame_interval(stack, frame_interval)
+    decay = _switch(decay, "decay")
+    dark_maps = _switch(dark_maps, "dark_maps")
     if dark_maps and dark is None:
         raise InputError("dark_maps is set, but there are no dark frames. Give them as dark.")
-    known = Known(
-        None if gain is None else number(gain, "gain", above=0),
-        None if offset is None else number(offset, "offset"),
-        None if read_noise is None else number(read_noise, "read_noise", at_least=0) ** 2,
-    )
+    gain = _optional_number(gain, "gain", above=0)
+    offset = _optional_number(offset, "offset")
+    read_noise = _optional_number(read_noise, "read_noise", at_least=0)
     wanted = chosen_frames(frames, len(data))
+    estimator = one_of(estimator, "estimator", ESTIMATORS)
+    init = one_of(init, "init", INITS)
+    if max_iterations is not None:
+        max_iterations = whole(max_iterations, "max_iterations")
     options = {
         "frames": None if frames is None else frame_runs(wanted),
         "mask": mask is not None,
-        "gain": known.gain,
-        "offset": known.offset,
-        "read_noise": None if read_noise is None else float(read_noise),
+        "gain": gain,
+        "offset": offset,
+        "read_noise": read_noise,
         "dark": dark is not None,
-        "dark_maps": None if dark_maps is None else bool(dark_maps),
-        "decay": None if decay is None else bool(decay),
-        "estimator": one_of(estimator, "estimator", ESTIMATORS),
-        "init": one_of(init, "init", INITS),
+        "dark_maps": dark_maps,
+        "decay": decay,
+        "estimator": estimator,
+        "init": init,
         "accelerate": bool(accelerate),
         "debias": bool(debias),
-        "max_iterations": None
-        if max_iterations is None
-        else whole(max_iterations, "max_iterations"),
+        "max_iterations": max_iterations,
     }
-    source, names = _source(stack), keys_of(stack)
+    source = _source(stack)
+
     # The same pixels are sampled, and the line is last, in whatever order the axes come.
+    names = keys_of(stack)
     order = standard_order(without(names, axis))
     chosen = checked_mask(mask, data.shape[1:], without(names, axis)).transpose(order)
-    data = data.transpose(0, *(1 + i for i in order))
+    data = _in_order(data, order)
+
+    variance = None if read_noise is None else read_noise**2
+    known = Known(gain=gain, offset=offset, variance=variance)
     if dark is not None:
         unlit = dark_frames(dark, names, axis)
         if unlit.ndim == data.ndim:
-            unlit = unlit.transpose(0, *(1 + i for i in order))
-        known = add_dark(known, unlit, chosen, dark_maps, job.part("Reading dark frames", 0, 0.02))
-    limit = int(max_iterations or (50 if accelerate else 100_000))
-    decay = None if decay is None else bool(decay)
-    request = Request(
-        data, wanted, chosen, known, decay, estimator, init, bool(accelerate), bool(debias), limit
-    )
-    if request.plain_em and (samples := int(chosen.sum()) * len(data)) > MOST_PLAIN_EM_SAMPLES:
-        raise InputError(
-            f"Plain EM is limited to {MOST_PLAIN_EM_SAMPLES:,} samples and this stack has "
-            f"{samples:,}. Give a mask, or leave accelerate on."
-        )
+            unlit = _in_order(unlit, order)
+        reading = job.part("Reading dark frames", 0, _DARK_PROGRESS)
+        known = add_dark(known, unlit, chosen, dark_maps, reading)
 
+    request = Request(
+        data=data,
+        frames=wanted,
+        mask=chosen,
+        known=known,
+        decay=decay,
+        estimator=estimator,
+        init=init,
+        accelerate=bool(accelerate),
+        debias=bool(debias),
+        max_iterations=max_iterations or (_NEWTON_STEPS if accelerate else _PLAIN_STEPS),
+    )
+    _refuse_large_plain_em(request)
     with np.errstate(all="ignore"):
-        found = pipeline.run(request, job.part(job.stage, 0.02, 1.0))
+        found = pipeline.run(request, job.part(job.stage, _DARK_PROGRESS, 1.0))
+
     job.part("Making the maps").report(1.0)
-    found["offset_map"] = found["noise_map"] = None
-    if known.own_offset is not None:
-        found["offset_map"] = found["offset"].value + known.own_offset
-    if known.own_variance is not None:
-        variance = found["read_variance"].value + known.own_variance
-        found["noise_map"] = np.sqrt(np.maximum(variance, 0))
+    found |= _maps_from_dark_frames(known, found["offset"], found["read_variance"])
     for name in MAPS:
         if found[name] is not None:
             found[name] = np.ascontiguousarray(found[name].transpose(np.argsort(order)))
     if frame_interval is None and find(stack, "T") == axis:
-        frame_interval, remarks = _from_stamps(stack, found["frames_used"])
+        frame_interval, remarks = _interval_from_stamps(stack, found["frames_used"])
         found["findings"] += remarks
     return Calibration(
         **found,
@@ -252,30 +264,97 @@ def calibrate_channels(stack: object, **options: Any) -> tuple[Calibration, ...]
     >>> [round(fit.gain.value) for fit in calibrate_channels(DataArray(both, dims=list("CTX")))]
     [2, 7]
     """
-    job, fits = Job.create(options.pop("workers", None), options.pop("progress", None)), []
-    if options.get("time_axis") is not None and (names := axis_names(stack)):
+    job = Job.create(options.pop("workers", None), options.pop("progress", None))
+    names = axis_names(stack)
+    if names and options.get("time_axis") is not None:
+        # A channel has one axis fewer, so a number could point to another one there.
         options["time_axis"] = names[axis_index(options["time_axis"], stack, "time_axis")]
-    for part, share in shares(parts(stack, "C"), job):
+
+    fits = []
+    for channel, share in shares(parts(stack, "C"), job):
         own = dict(options)
-        for key in {"gain", "offset", "read_noise", "mask", "dark"} & set(options):
-            own[key] = part.entry(own[key], key)
-            own[key] = part.of(own[key], key) if axis_names(own[key]) else own[key]
-        with part.named_in_errors():
-            fits.append(calibrate(part.data, **own, workers=job.workers, progress=share.relay))
+        for key in _BY_CHANNEL & set(options):
+            own[key] = channel.entry(own[key], key)
+            if axis_names(own[key]):
+                own[key] = channel.of(own[key], key)
+        with channel.named_in_errors():
+            fits.append(calibrate(channel.data, **own, workers=job.workers, progress=share.relay))
     return tuple(fits)
 
 
+def _frame_interval(stack: object, given: float | None) -> float | None:
+    """Return the seconds between frames: those given, else those of the file, else None."""
+    if given is None:
+        given = attribute(stack, "frame_interval")
+    return _optional_number(given, "frame_interval", above=0)
+
+
+def _optional_number(value: object, name: str, **limits: float) -> float | None:
+    """Return an option as a number within its limits, or None if it was not given."""
+    if value is None:
+        return None
+    return number(value, name, **limits)
+
+
+def _switch(value: object, name: str) -> bool | None:
+    """Return an option that is True or False, or None if the data is to decide."""
+    if value is None:
+        return None
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True, False or None, not {value!r}.")
+    return bool(value)
+
+
+def _in_order(frames: Array, order: Sequence[int]) -> Array:
+    """Return the frames with their spatial axes in this order. Time stays first."""
+    return frames.transpose(0, *(1 + axis for axis in order))
+
+
+def _refuse_large_plain_em(request: Request) -> None:
+    """Raise an `InputError` if plain EM would have to keep too many samples in memory."""
+    samples = int(request.mask.sum()) * len(request.data)
+    if request.plain_em and samples > MOST_PLAIN_EM_SAMPLES:
+        raise InputError(
+            f"Plain EM is limited to {MOST_PLAIN_EM_SAMPLES:,} samples and this stack has "
+            f"{samples:,}. Give a mask, or leave accelerate on."
+        )
+
+
+def _maps_from_dark_frames(
+    known: Known, offset: Estimate, read_variance: Estimate
+) -> dict[str, Floats | None]:
+    """Return each pixel's offset and read noise in ADU, or None where all pixels share one."""
+    offset_map = noise_map = None
+    if known.own_offset is not None:
+        offset_map = offset.value + known.own_offset
+    if known.own_variance is not None:
+        noise_map = np.sqrt(np.maximum(read_variance.value + known.own_variance, 0))
+    return {"offset_map": offset_map, "noise_map": noise_map}
+
+
 def _source(stack: object) -> Source:
-    path, names = attribute(stack, "path"), channel_names(stack)
-    name = None if path is None else PurePath(path).name
-    return Source(name, axis_names(stack), pixel_size(stack), names[0] if len(names) == 1 else None)
+    """Return what the stack says about where it came from."""
+    path = attribute(stack, "path")
+    channels = channel_names(stack)
+    return Source(
+        name=None if path is None else PurePath(path).name,
+        axes=axis_names(stack),
+        pixel_size=pixel_size(stack),
+        channel=channels[0] if len(channels) == 1 else None,
+    )
 
 
-def _from_stamps(stack: object, used: Bools) -> tuple[float | None, tuple[Finding, ...]]:
-    """The frames that were used may be evenly spaced although the recording is not."""
-    if (stamps := time_stamps(stack)) is None or "frame_interval" in getattr(stack, "attrs", ()):
+def _interval_from_stamps(stack: object, used: Bools) -> tuple[float | None, tuple[Finding, ...]]:
+    """Return the seconds between the frames that were used, or a finding if they are uneven.
+
+    Those frames may be evenly spaced although the whole recording is not.
+    """
+    stamps = time_stamps(stack)
+    if stamps is None or "frame_interval" in getattr(stack, "attrs", ()):
         return None, ()
     first, last = np.flatnonzero(used)[[0, -1]]
-    if (step := even_step(stamps[first : last + 1])) is not None:
-        return step, ()
-    return None, (uneven_times(np.diff(stamps[first : last + 1])),)
+    stamps = stamps[first : last + 1]
+    step = even_step(stamps)
+    if step is None:
+        return None, (uneven_times(np.diff(stamps)),)
+    return step, ()

@@ -7,8 +7,8 @@ import math
 from dataclasses import dataclass
 
 from photonfit.calibration.data.dark import Known
+from photonfit.calibration.decay.checks import PixelChecks
 from photonfit.calibration.decay.fit import Decays
-from photonfit.calibration.decay.pixels import PixelChecks
 from photonfit.calibration.result import LeftOut
 from photonfit.noise.diagnostics import NoiseDiagnostics, diagnose_noise
 from photonfit.noise.initial import differ

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from photonfit.calibration.budget import Values
+from photonfit.calibration.decay.checks import PixelChecks
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import PixelChecks
 from photonfit.calibration.decay.trace import TraceNoise, fit_traces
 from photonfit.calibration.result import UNKNOWN_HALF_LIFE, UNKNOWN_SHARE
 from photonfit.estimate import Estimate, around
@@ -16,34 +16,40 @@ _WIDEST = 0.6
 
 
 def field_bleaching(checks: PixelChecks, model: Model, values: Values) -> tuple[Estimate, Estimate]:
-    """The share that is lost and the half-life in frames, from the frames' mean counts."""
+    """Return the share of the light that is lost, and the half-life in frames.
+
+    Both come from the mean counts of each frame.
+    """
     sums, pixels = np.asarray(checks.field)[:, None]
-    known = values.detector.gain.status != "undetermined"
-    noise = TraceNoise(
-        values.detector.gain.value, model.plateau_variance, values.plateau_error, known
-    )
+    gain = values.detector.gain
+    has_gain = gain.status != "undetermined"
+    noise = TraceNoise(gain.value, model.plateau_variance, values.plateau_error, has_gain)
     fits = fit_traces(sums / pixels - model.plateau, pixels * model.time.weight, noise)
-    share, rate = (
-        around(fits.bleached[0], fits.bleached_error[0]),
-        around(fits.rate[0], fits.rate_error[0]),
-    )
+    share = around(fits.bleached[0], fits.bleached_error[0])
+    rate = around(fits.rate[0], fits.rate_error[0])
     if not math.isfinite(share.error + rate.error):
         return UNKNOWN_SHARE, UNKNOWN_HALF_LIFE
-    told = share.interval[1] - share.interval[0] < _WIDEST
-    value, longest, shortest = (
-        math.log(2) / k if k > 0 else math.inf for k in (rate.value, *rate.interval)
+
+    least, most = share.interval
+    slowest, fastest = rate.interval
+    is_measured = most - least < _WIDEST
+    bleached = Estimate(
+        value=share.value,
+        crb=math.nan,
+        interval=(least, min(most, 1.0)),
+        status="measured" if is_measured else "undetermined",
     )
-    return (
-        Estimate(
-            share.value,
-            math.nan,
-            (share.interval[0], min(share.interval[1], 1.0)),
-            "measured" if told else "undetermined",
-        ),
-        Estimate(
-            value,
-            math.nan,
-            (shortest, longest),
-            "measured" if told and longest < math.inf else "undetermined",
-        ),
+    half_life = Estimate(
+        value=_half_life(rate.value),
+        crb=math.nan,
+        interval=(_half_life(fastest), _half_life(slowest)),
+        status="measured" if is_measured and slowest > 0 else "undetermined",
     )
+    return bleached, half_life
+
+
+def _half_life(rate: float) -> float:
+    """Return the half-life in frames, which is infinite for light that does not fade."""
+    if rate > 0:
+        return math.log(2) / rate
+    return math.inf

@@ -11,8 +11,8 @@ import numpy as np
 from photonfit.calibration.budget import Values
 from photonfit.calibration.data.dark import Known
 from photonfit.calibration.data.request import Request
+from photonfit.calibration.decay.checks import PixelChecks
 from photonfit.calibration.decay.fit import Decays
-from photonfit.calibration.decay.pixels import PixelChecks
 from photonfit.calibration.diagnostics import Diagnostics, Mismatch, PixelDiagnostics
 from photonfit.calibration.em.fit import Declined, Maximum
 from photonfit.calibration.result import HARMLESS, LeftOut, frame_runs

@@ -13,11 +13,12 @@ from photonfit.calibration.data.bins import Bins
 from photonfit.calibration.data.request import Request
 from photonfit.calibration.data.sample import Sample, corrected, draw
 from photonfit.calibration.decay.binned import fit_bins
+from photonfit.calibration.decay.checks import PixelChecks
 from photonfit.calibration.decay.fit import Decays, fit_pilot
-from photonfit.calibration.decay.pixels import PixelChecks, examine
+from photonfit.calibration.decay.pilot import examine
 from photonfit.calibration.diagnostics import diagnose, diagnose_pixels
 from photonfit.calibration.em.fit import Declined, Maximum, maximise
-from photonfit.calibration.em.start import published_start
+from photonfit.calibration.em.moments import published_start
 from photonfit.calibration.em.sweep import SampleFit, sweep_counts, sweep_quasi
 from photonfit.calibration.field import field_bleaching
 from photonfit.calibration.maps import Maps, make_maps

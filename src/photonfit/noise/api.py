@@ -71,8 +71,13 @@ class Noise:
     @property
     def detector(self) -> Detector:
         """The values, for the other tools."""
-        values = (self.gain.value, self.offset.value, self.read_noise.value)
-        return Detector(*values, self.line_correlation, self.line_axis)
+        return Detector(
+            gain=self.gain.value,
+            offset=self.offset.value,
+            read_noise=self.read_noise.value,
+            line_correlation=self.line_correlation,
+            line_axis=self.line_axis,
+        )
 
     def __repr__(self) -> str:
         lines = [
@@ -131,9 +136,10 @@ def measure_noise(
     job = Job.create(workers, progress).part(INITIALISATION)
     data, chosen = _frames_first(image, mask)
     boxes = plan_boxes(len(data), chosen)
-    if data.nbytes <= SLAB_BYTES:
+    if data.nbytes <= SLAB_BYTES:  # one read is quicker than one for each box
         data = load(data, job.workers)
-    values = job.part(job.stage, 0.0, 0.0).map(lambda box: load(data[box]), boxes)
+    reading = job.part(job.stage, 0.0, 0.0)
+    values = reading.map(lambda box: load(data[box]), boxes)
     with np.errstate(all="ignore"):
         found = measure(as_patches(boxes, values, chosen), Given(), job)
     job.report(1.0)
@@ -156,7 +162,7 @@ def measure_noise(
 
 
 def fit_for(image: object, detector: object, job: Job) -> object:
-    """The `detector` option of a tool that relies on the noise, with "auto" measured."""
+    """Return the `detector` option of a tool that relies on the noise, with "auto" measured."""
     if isinstance(detector, str) and detector == AUTO:
         job.report(0.0)
         detector = measured(image, job.workers)
@@ -165,7 +171,7 @@ def fit_for(image: object, detector: object, job: Job) -> object:
 
 
 def measured(image: object, workers: int | None = None) -> Noise:
-    """The noise of an image that is to be its own detector, so its gain must be known."""
+    """Return the noise of an image as its detector, or raise an `InputError` if it has no gain."""
     noise = measure_noise(image, workers=workers)
     if noise.gain.status == "undetermined":
         cause = noise.findings[0].message.partition(". ")[0]
@@ -177,31 +183,50 @@ def measured(image: object, workers: int | None = None) -> Noise:
 
 
 def report(noise: Noise) -> list[str]:
-    """What a tool that measured its own detector says: the values, then any warnings."""
+    """Return what a tool that measured its own detector says: the values, then any warnings."""
     values = f"Detector, from the image's own noise: {in_words(noise.detector)}."
-    return [values, *(found.message for found in noise.findings if found.code in _AFFECT_TOOLS)]
+    warnings = [finding.message for finding in noise.findings if finding.code in _AFFECT_TOOLS]
+    return [values, *warnings]
 
 
 def _frames_first(image: object, mask: object) -> tuple[Array, Bools]:
-    """The counts with their frames first and their lines last, and the pixels to use."""
-    data, names = as_array(image, "image"), keys_of(image)
+    """Return the counts with their frames first and their lines last, and the pixels to use."""
+    data = _one_channel(image)
+    names = keys_of(image)
+    axis = _frame_axis(image, data.ndim)
+    if axis is None:
+        data = data[None]
+    else:
+        data = np.moveaxis(data, axis, 0)
+        names = without(names, axis)
+    order = standard_order(names)
+    chosen = checked_mask(mask, data.shape[1:], names)
+    return data.transpose(0, *(1 + spatial for spatial in order)), chosen.transpose(order)
+
+
+def _one_channel(image: object) -> Array:
+    """Return the counts, or raise an `InputError` if they are not the image of one detector."""
+    data = as_array(image, "image")
     refuse_rgb(image, "image")
     if data.dtype.kind == "b":
         raise InputError("The image holds only True and False. Give the detector's counts.")
     if data.ndim < 2:
         raise InputError(f"The image has shape {data.shape}. Its noise needs at least two axes.")
-    if (channels := length(image, "C")) > 1:
+    channels = length(image, "C")
+    if channels > 1:
         raise InputError(
             f"The image has {channels} channels, and each may have a detector of its own. "
             "Take one at a time, such as image.isel(C=0)."
         )
-    along = [names.index(name) for name in "TZ" if length(image, name) > 1]
-    if not along and not any(names) and data.ndim > 2:
-        along = [0]
-    if along:
-        data, names = np.moveaxis(data, along[0], 0), without(names, along[0])
-    else:
-        data = data[None]
-    order = standard_order(names)
-    chosen = checked_mask(mask, data.shape[1:], names)
-    return data.transpose(0, *(1 + axis for axis in order)), chosen.transpose(order)
+    return data
+
+
+def _frame_axis(image: object, dimensions: int) -> int | None:
+    """Return the axis along which the frames lie, or None for a single image."""
+    names = keys_of(image)
+    for name in "TZ":
+        if length(image, name) > 1:
+            return names.index(name)
+    if dimensions > 2 and not any(names):
+        return 0
+    return None

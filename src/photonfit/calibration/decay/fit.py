@@ -12,10 +12,12 @@ from photonfit.calibration.data.request import Request, span
 from photonfit.calibration.data.rows import as_rows
 from photonfit.calibration.data.sample import Sample
 from photonfit.calibration.decay import plateau as plateaus
+from photonfit.calibration.decay.checks import PixelChecks
 from photonfit.calibration.decay.floor import Darkest, find_darkest
 from photonfit.calibration.decay.light import MATTERS, Light, shared_light
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import PixelBlock, PixelChecks, examine
+from photonfit.calibration.decay.pilot import examine
+from photonfit.calibration.decay.pixels import PixelBlock
 from photonfit.calibration.decay.plateau import Examine, Plateau
 from photonfit.calibration.decay.state import SLOPE, VAR_SLOPE
 from photonfit.calibration.decay.steps import Frames, choose_frames

@@ -8,7 +8,8 @@ import numpy as np
 
 from photonfit.blocks import spans
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import PixelBlock, informative
+from photonfit.calibration.decay.pilot import informative
+from photonfit.calibration.decay.pixels import PixelBlock
 from photonfit.calibration.decay.quasi import FEWEST_SAMPLES
 from photonfit.calibration.decay.state import AMPLITUDE, SLOPE, VAR_SLOPE
 from photonfit.calibration.decay.timeline import Timeline

@@ -13,10 +13,12 @@ import numpy as np
 
 from photonfit.calibration.data.request import Request
 from photonfit.calibration.decay import residuals
+from photonfit.calibration.decay.checks import PixelChecks
 from photonfit.calibration.decay.floor import FLOOR_SHARE, Darkest, floor_level
 from photonfit.calibration.decay.light import Light, shared_light
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import PixelBlock, PixelChecks, informative
+from photonfit.calibration.decay.pilot import informative
+from photonfit.calibration.decay.pixels import PixelBlock
 from photonfit.estimate import Z95, ErrorBudget, Estimate
 from photonfit.inputs import Bools, Floats
 from photonfit.noise.budget import PHOTON_NOISE

@@ -9,7 +9,16 @@ from numpy.typing import ArrayLike
 
 from photonfit.blocks import Job, ProgressCallback, serial_blas, spans
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.state import AMPLITUDE, COLUMNS, SHARED, SLOPE, STEEPEST
+from photonfit.calibration.decay.state import (
+    AMPLITUDE,
+    COLUMNS,
+    GAIN,
+    OFFSET,
+    SHARED,
+    SLOPE,
+    STEEPEST,
+    VARIANCE,
+)
 from photonfit.calibration.decay.timeline import Timeline
 from photonfit.calibration.em import information
 from photonfit.calibration.em.statistics import inverse
@@ -17,9 +26,11 @@ from photonfit.calibration.em.tables import MOST_PHOTONS, is_tractable, publishe
 from photonfit.calibration.maps import convert
 from photonfit.detector import Detector, as_detector, scene
 from photonfit.errors import InputError
-from photonfit.inputs import Floats, one_of, whole
+from photonfit.inputs import Bools, Floats, one_of, whole
 
-_NAMES = ("gain", "offset", "read_noise")
+_PLACES = {"gain": GAIN, "offset": OFFSET, "read_noise": VARIANCE}
+_BLOCK_PIXELS = 2**14
+"""A block of so many pixels takes a few milliseconds, so that progress is smooth."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,27 +118,71 @@ def cramer_rao(
     >>> round(bounds.gain**0.5, 1)
     0.1
     """
-    u, k = scene(brightness, rate)
-    frames, detector = whole(frames, "frames", at_least=3), as_detector(detector)
-    held = {
-        one_of(name, "known", _NAMES) for name in ([known] if isinstance(known, str) else known)
-    }
-    free = np.array([name not in held for name in _NAMES] + [False, False])
-    time = Timeline.of(np.ones(frames, bool))
-    lit, slope = u.ravel() > 0, -k.ravel() / time.step
-    if not lit.any() or np.abs(slope).max() > STEEPEST:
+    brightness, rate = scene(brightness, rate)
+    time = Timeline.of(np.ones(whole(frames, "frames", at_least=3), bool))
+    detector = as_detector(detector)
+    free = _free_values(known)
+    state = _true_state(brightness.ravel(), rate.ravel(), time, detector.gain)
+    model = _true_model(state, time, detector, bool(decay))
+    lit = brightness.ravel() > 0
+
+    job = Job.create(workers, progress).part("Computing the bounds")
+    covariance = inverse(_information(state, lit, model, job), free)
+    if covariance is None:
+        variances = np.full(SHARED, math.inf)
+        brightness_error = rate_error = np.full(len(lit), math.inf)
+    else:
+        variances = covariance.diagonal()
+        pixels = convert(state, lit, time, np.zeros(SHARED), model.gain, covariance)
+        brightness_error = pixels.brightness_error
+        rate_error = pixels.rate_error
+    variances = np.where(free, variances, math.nan)
+    return Bounds(
+        gain=float(variances[GAIN]),
+        offset=float(variances[OFFSET]),
+        read_noise=float(variances[VARIANCE]) / (4 * model.variance),
+        read_variance=float(variances[VARIANCE]),
+        brightness=np.where(lit, brightness_error**2, np.nan).reshape(brightness.shape),
+        rate=np.where(lit, rate_error**2, np.nan).reshape(brightness.shape),
+    )
+
+
+def _free_values(known: Collection[str]) -> Bools:
+    """Return which values of ψ are estimated. The published model has no F² and no background."""
+    if isinstance(known, str):
+        known = [known]
+    held = {one_of(name, "known", tuple(_PLACES)) for name in known}
+    free = np.zeros(SHARED, bool)
+    for name, place in _PLACES.items():
+        free[place] = name not in held
+    return free
+
+
+def _true_state(brightness: Floats, rate: Floats, time: Timeline, gain: float) -> Floats:
+    """Return the amplitudes and slopes of a scene, as a fit without error would find them."""
+    slope = -rate / time.step
+    if not (brightness > 0).any() or np.abs(slope).max() > STEEPEST:
         raise InputError(
             f"The scene needs some brightness, and rates within ±{STEEPEST * time.step:.3g} per "
-            f"frame; it has up to {u.max():g} photons and a rate of {np.abs(k).max():g}."
+            f"frame; it has up to {brightness.max():g} photons and a rate of "
+            f"{np.abs(rate).max():g}."
         )
-    state = np.full((u.size, COLUMNS), np.nan)
-    state[:, AMPLITUDE], state[:, SLOPE] = (
-        detector.gain * u.ravel() * np.exp(-slope * time.origin),
-        slope,
-    )
-    peak = float(np.max(state[:, AMPLITUDE] * np.exp(np.abs(slope)))) / detector.gain
+    state = np.full((len(brightness), COLUMNS), np.nan)
+    state[:, AMPLITUDE] = gain * brightness * np.exp(-slope * time.origin)
+    state[:, SLOPE] = slope
+    return state
+
+
+def _true_model(state: Floats, time: Timeline, detector: Detector, decay: bool) -> Model:
+    """Return the published model of a detector, if its likelihood can be computed for the scene."""
+    peak = float(np.max(state[:, AMPLITUDE] * np.exp(np.abs(state[:, SLOPE])))) / detector.gain
     model = Model(
-        detector.gain, detector.offset, detector.read_variance, time, photons=max(peak, 1.0)
+        gain=detector.gain,
+        offset=detector.offset,
+        variance=detector.read_variance,
+        time=time,
+        decay=decay,
+        photons=max(peak, 1.0),
     )
     if not is_tractable(model):
         raise InputError(
@@ -135,22 +190,29 @@ def cramer_rao(
             f"{MOST_PHOTONS:g} photons, not {detector.read_noise / detector.gain:g} times and "
             f"{peak:g}."
         )
+    return model
+
+
+def _information(state: Floats, lit: Bools, model: Model, job: Job) -> Floats:
+    """Return the information about ψ (methods.md, equation 6), and fill in the pixels' errors."""
     _, table = published_tables(model, model.photons)
 
-    def block(part: slice) -> Floats:
-        sums, no_gaps = np.zeros(information.SUMS), np.zeros(part.stop - part.start, bool)
-        shared = (time, table, model.gain, 0.0, bool(decay), 0.0)
-        information.inform(np.empty((0, 0)), lit[part], no_gaps, *shared, state[part], sums)
+    def sum_block(part: slice) -> Floats:
+        sums = np.zeros(information.SUMS)
+        information.inform(
+            rows=np.empty((0, 0)),  # they would only be read for their gaps
+            which=lit[part],
+            gaps=np.zeros(part.stop - part.start, bool),
+            time=model.time,
+            table=table,
+            gain=model.gain,
+            background=0.0,
+            decay=model.decay,
+            least=0.0,
+            state=state[part],
+            sums=sums,
+        )
         return sums
 
-    job = Job.create(workers, progress).part("Computing the bounds")
-    sums = np.sum(job.map(block, spans(u.size, 2**14)), axis=0)
-    covariance = inverse(information.information_of(sums), free)
-    if covariance is None:
-        variances, errors = np.full(SHARED, math.inf), np.full((5, u.size), math.inf)
-    else:
-        variances = covariance.diagonal()
-        errors = convert(state, lit, model.time, np.zeros(SHARED), model.gain, covariance)
-    gain, offset, variance, *_ = map(float, np.where(free, variances, math.nan))
-    maps = np.where(lit, errors[2:4] ** 2, np.nan).reshape(2, *u.shape)
-    return Bounds(gain, offset, variance / (4 * model.variance), variance, maps[0], maps[1])
+    blocks = job.map(sum_block, spans(len(state), _BLOCK_PIXELS))
+    return information.information_of(np.sum(blocks, axis=0))

@@ -12,14 +12,16 @@ from photonfit.calibration.data.request import Request
 from photonfit.calibration.data.sample import Sample
 from photonfit.calibration.decay.fit import Decays
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import PixelBlock, examine
+from photonfit.calibration.decay.pilot import examine
+from photonfit.calibration.decay.pixels import PixelBlock
 from photonfit.calibration.decay.state import EXCESS, GAIN, OFFSET, PLATEAU, SHARED, VARIANCE
 from photonfit.calibration.diagnostics import Diagnostics
 from photonfit.calibration.em import newton
 from photonfit.calibration.em.evidence import Evidence, gather_evidence
+from photonfit.calibration.em.moments import published_start
 from photonfit.calibration.em.newton import PIXEL_TOLERANCE, Problem, Solution, Step
 from photonfit.calibration.em.peaks import Peaks, find_peaks
-from photonfit.calibration.em.start import least_variance, published_start, safe_start
+from photonfit.calibration.em.start import least_variance, safe_start
 from photonfit.calibration.em.statistics import Statistics, total_statistics
 from photonfit.calibration.em.sweep import SampleFit, sweep_exactly
 from photonfit.calibration.em.tables import is_tractable

@@ -8,8 +8,9 @@ import numpy as np
 
 from photonfit.blocks import Job
 from photonfit.calibration.decay import residuals
+from photonfit.calibration.decay.checks import PixelChecks, Sums
 from photonfit.calibration.decay.model import Model
-from photonfit.calibration.decay.pixels import PixelBlock, PixelChecks, Sums
+from photonfit.calibration.decay.pixels import PixelBlock
 from photonfit.calibration.decay.quasi import BRIGHT_ENOUGH
 from photonfit.calibration.decay.state import (
     AMPLITUDE,
