@@ -14,7 +14,9 @@ TAILS = {"noise_spread": 0.1, "jumps_up": 0.2, "jumps_down": 0.05, "jump_size": 
 
 
 def probabilities(response, signal, grid):
-    transform = grid.transform(response.narrowest_peak(signal))
+    lowest = response.offset - 6 * np.sqrt(response.variance)
+    highest = response.offset + signal + 6 * np.sqrt(response.variance + response.gain * signal)
+    transform = grid.transform(response.narrowest_peak(signal), (lowest, highest))
     light = response.light(transform.frequencies).value
     read = response.read(transform.frequencies).value
     return transform.invert(np.exp(signal * light + read) * transform.binning(response.offset))
@@ -37,7 +39,7 @@ def summed(response, signal, grid):
         pytest.param(Response(1.7, 10.4, 0.18, step=1), 1.5, 5, 40, 1, id="noise below a code"),
         pytest.param(Response(35, 1600, 2000.0, step=16), 3, 1344, 2400, 16, id="12 bits in 16"),
         pytest.param(Response(2.2, -3, 9.0, step=1), 4, 0, 40, 1, id="clipped at zero"),
-        pytest.param(Response(2.2, 0, 9.0, step=1), 10, 10, 40, 1, id="clipped at both ends"),
+        pytest.param(Response(2.2, 0, 9.0, step=1), 10, 10, 34, 1, id="clipped at both ends"),
     ],
 )
 def test_the_probabilities_are_those_of_a_sum_over_photon_numbers(

@@ -1,10 +1,11 @@
 """The likelihood of the histograms, its optimiser's step, and the levels that sort the samples."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from direct import draw
+from direct import chance_below, draw
 from scipy import optimize, stats
 
 from photonfit.blocks import Job
@@ -82,6 +83,17 @@ def test_the_score_and_the_information_are_those_of_finite_differences(others):
     np.testing.assert_allclose(found.score / deviation, score / deviation, atol=0.02)
     scale = deviation[:, :, None] * deviation[:, None]
     np.testing.assert_allclose(found.information / scale, information / scale, atol=0.005)
+
+
+def test_read_noise_that_is_clipped_at_zero_does_not_wrap_around_to_the_last_bins():
+    camera = Response(1.0, -5.0, 100.0, step=1.0)
+    grid = Grid.covering(0, 70, 1, 1)
+    strata = replace(strata_of(0, np.zeros(2)), grid=grid, centre=SIGNAL - 5, variance=SIGNAL + 100)
+    own = np.zeros((2, histograms.OWN))
+    own[:, histograms.SIGNAL] = SIGNAL
+    below = [chance_below(grid.centres[:-1] + 0.5, signal, camera) for signal in SIGNAL]
+    expected = np.diff(below, prepend=0, append=1)
+    np.testing.assert_allclose(histograms.probabilities(strata, camera, own), expected, atol=1e-6)
 
 
 def test_the_limited_step_is_that_of_a_bounded_solver():

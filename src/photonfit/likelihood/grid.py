@@ -19,6 +19,8 @@ NARROWEST_PEAK = _POINTS_PER_DEVIATION / _MOST_OVERSAMPLING
 """In bins: the least standard deviation that a grid can resolve."""
 _ROOM_BELOW, _ROOM_ABOVE = 0.2, 0.4
 """The transform is periodic. It is longer than the bins by these shares, so that no tail wraps."""
+_MOST_ROOM = 3.0
+"""Clipped samples get up to this share, so that a wild trial step cannot fill the memory."""
 _STRAY_SHARE = 1e-5
 """This share of the samples may lie anywhere, so that one cosmic ray cannot rule a fit."""
 _OVER_RINGING = 30.0
@@ -76,12 +78,19 @@ class Grid:
         ringing = np.maximum(-sums.min(axis=1, keepdims=True), 0)
         return chance, slopes / (chance + _OVER_RINGING * ringing)[:, None]
 
-    def transform(self, narrowest: float) -> "Transform":
-        """Return a transform that resolves peaks with this standard deviation, in ADU."""
+    def transform(self, narrowest: float, extent: tuple[float, float] | None = None) -> "Transform":
+        """Return a transform that resolves peaks with this standard deviation, in ADU.
+
+        If the bins end at a limit of the digitiser, give the `extent` of the unclipped samples.
+        """
         narrowest = max(narrowest, NARROWEST_PEAK * self.width)
         oversampling = max(math.ceil(_POINTS_PER_DEVIATION * self.width / narrowest - 1e-9), 1)
-        below = math.ceil(_ROOM_BELOW * self.bins) + 4
-        length = fft.next_fast_len(below + math.ceil((1 + _ROOM_ABOVE) * self.bins) + 4, True)
+        room = np.array([_ROOM_BELOW, _ROOM_ABOVE])
+        if extent is not None:
+            low, high = (np.array(extent) - self.first) / (self.bins * self.width)
+            room = np.fmax(room, np.minimum([-low, high - 1], _MOST_ROOM))
+        below = math.ceil(room[0] * self.bins) + 4
+        length = fft.next_fast_len(below + math.ceil((1 + room[1]) * self.bins) + 4, True)
         cycles = fft.rfftfreq(length * oversampling, self.width / oversampling)
         return Transform(self, 2 * np.pi * cycles, below, length, oversampling)
 

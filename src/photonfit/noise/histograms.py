@@ -25,6 +25,8 @@ _LASTING_SCALE = 3.0
 leaves room for its variance to be fitted."""
 _NO_PEAKS = 12.0
 """In photons². A stratum with a larger variance is modelled without peaks."""
+_TAIL = 6.0
+"""Raw samples would lie within so many standard deviations, if they were not clipped."""
 _WELL_FILLED = 4.0
 """The expected count from which a bin's term of χ² has its usual distribution."""
 
@@ -85,7 +87,11 @@ def _transform(strata: Strata, response: Response, own: Floats) -> Transform:
     if strata.subtracted and signal > NEVER_DARK * response.pulse_height / strata.subtracted:
         # The noise of the other frames blurs every peak.
         narrowest = max(narrowest, math.sqrt(response.gain * signal / strata.subtracted))
-    return strata.grid.transform(narrowest)
+    if strata.subtracted:
+        return strata.grid.transform(narrowest)
+    lowest = response.offset - _TAIL * math.sqrt(response.variance)
+    highest = float(np.max(strata.centre + _TAIL * np.sqrt(strata.variance)))
+    return strata.grid.transform(narrowest, (lowest, highest))
 
 
 def _spectra(
