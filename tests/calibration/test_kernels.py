@@ -87,8 +87,9 @@ def test_the_quasi_likelihood_fit_is_its_maximum(rows, time, fitted):
 def test_the_sums_of_the_residuals(rows, time, fitted):
     rows[4, 30] += 900
     out = np.zeros((PIXELS, residuals.COLUMNS))
+    tails = residuals.Tails()
     residuals.summarise(
-        rows, time.weight[None], ALL, PLATEAU, VARIANCE, time, GAIN, True, fitted, out
+        rows, time.weight[None], ALL, PLATEAU, VARIANCE, time, GAIN, True, tails, fitted, out
     )
     used, signal = present(rows, time), means(fitted, time)
     root = used / np.sqrt(GAIN * signal + READ)

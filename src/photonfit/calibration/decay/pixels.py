@@ -172,8 +172,9 @@ class PixelBlock:
             self.rows, self._weights, which, *shared, dark_signal, model.decay, self.state, reason
         )
         fitted = which & (reason != LeftOut.MISSING)
+        tails = residuals.Tails.of(model)
         residuals.summarise(
-            self.rows, self._weights, fitted, *shared, model.decay, self.state, self.sums
+            self.rows, self._weights, fitted, *shared, model.decay, tails, self.state, self.sums
         )
 
     def _fit_without_spikes(self, model: Model, wanted: Bools) -> Bools:

@@ -1,10 +1,12 @@
 """Sums over each pixel's residuals, from which the checks of the model are made."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from photonfit.blocks import kernel
+from photonfit.calibration.decay.model import Model
 from photonfit.calibration.decay.quasi import invert
 from photonfit.calibration.decay.state import AMPLITUDE, SLOPE, VAR_SLOPE
 from photonfit.calibration.decay.timeline import Timeline, fill_decay, fill_samples
@@ -43,11 +45,44 @@ _LEAST_SPIKE = 42.0
 _SPIKE_PHOTONS = 7
 _SPIKE_VARIANCES = 44
 """Bernstein's bound puts the upper tail of a Poisson count with variance V, at odds of 1e-10, at
-7 + √(7² + 44·V) photons."""
+7 + √(7² + 44·V) photons. For pulses of varying height, the 7 grows with `Tails.scale`."""
 _DIP_DEVIATIONS = 7
 """The lower tail is no heavier than a Gaussian's, so these and one photon more give such odds."""
 _TINY = 1e-30
 """This keeps the information of a pixel without light invertible."""
+
+
+class Tails(NamedTuple):
+    """What makes the tail of a sample heavier than that of a Poisson count of its decaying light.
+
+    All are in photons of one pixel's gain. The defaults are those of the published model.
+    """
+
+    scale: float = 1.0
+    """The factor on the scale in Bernstein's bound."""
+    fourth_cumulant: float = 1.0
+    """That of one photon of light."""
+    background: float = 0.0
+    """The photons a frame that are part of the plateau."""
+
+    @classmethod
+    def of(cls, model: Model) -> "Tails":
+        """Return the tails of a model's pulses, whose heights follow a gamma distribution.
+
+        A slow amplifier lowers one pixel's gain by more than it lowers the largest share of a
+        pulse, so it makes the tails heavier.
+        """
+        shares = np.array((1.0,) if model.detector is None else model.detector.pulse_shares)
+        height = 1 / (model.excess * np.sum(shares**2))
+        spread = max(model.excess - 1, 0.0)
+        # Each moment of a pulse is the one before times height · (1 + order · spread).
+        third = height * (1 + 2 * spread)
+        fourth = third * height * (1 + 3 * spread)
+        return cls(
+            scale=float(max(third, 3 * spread * height) * shares.max()),
+            fourth_cumulant=float(fourth * np.sum(shares**4) / np.sum(shares**2)),
+            background=float(model.background),
+        )
 
 
 @kernel
@@ -60,14 +95,16 @@ def summarise(
     time: Timeline,
     gain: float,
     decay: bool,
+    tails: Tails,
     state: Floats,
     out: Floats,
 ) -> None:
-    """Fill the rows of `out` for the pixels `which`. The arguments are as for `fit_decays`."""
+    """Fill the rows of `out` for the pixels `which`. Most arguments are as for `fit_decays`."""
     frames = rows.shape[1]
     tau = time.tau
     light = time.light
     per_gain = 1 / gain
+    spike_photons = _SPIKE_PHOTONS * tails.scale
     # These are in photons, summed over the frames of each value.
     fitted = np.empty(frames)
     residual = np.empty(frames)
@@ -105,7 +142,7 @@ def summarise(
             samples += present
             squares += square
             expected += per_variance * (fitted[t] + weight[t] * noise)
-            kurtosis += per_variance * per_variance * fitted[t]
+            kurtosis += per_variance * per_variance * (fitted[t] + weight[t] * tails.background)
             outliers += 1.0 if square > _LEAST_SPIKE else 0.0
             weight[t] = per_variance
         lag = 0.0
@@ -117,8 +154,8 @@ def summarise(
         if outliers:
             for t in range(frames):
                 if residual[t] > 0:
-                    root = math.sqrt(_SPIKE_PHOTONS**2 + _SPIKE_VARIANCES / weight[t])
-                    limit = _SPIKE_PHOTONS + root
+                    root = math.sqrt(spike_photons**2 + _SPIKE_VARIANCES / weight[t])
+                    limit = spike_photons + root
                 else:
                     limit = _DIP_DEVIATIONS / math.sqrt(weight[t]) + 1
                 if abs(residual[t]) > limit and abs(standardised[t]) > worst:
@@ -128,7 +165,7 @@ def summarise(
         out[s, SAMPLES] = samples
         out[s, SQUARES] = squares
         out[s, EXPECTED] = expected
-        out[s, KURTOSIS] = kurtosis
+        out[s, KURTOSIS] = kurtosis * tails.fourth_cumulant
         out[s, LAG] = lag
         out[s, SPIKE] = spike
         if out.shape[1] == CHECKS:
