@@ -114,6 +114,14 @@ def test_both_initialisations_reach_the_least_squares_offset(stack):
     assert projected.gain.value == pytest.approx(DETECTOR.gain, rel=0.15)
 
 
+def test_douglas_rachford_does_not_diverge_where_the_decays_hardly_tell_the_offset():
+    stack = pf.simulate(np.linspace(5, 150, 300), 0.01, 80, pf.Detector(5, 150, 30), rng=0)
+    projected = pf.calibrate(stack, estimator="moments")
+    split = pf.calibrate(stack, estimator="moments", init="douglas-rachford")
+    assert split.gain.value == pytest.approx(projected.gain.value, rel=0.002)
+    assert split.offset.value == pytest.approx(projected.offset.value, abs=1)
+
+
 def test_constant_brightness_is_fitted_by_both_solvers():
     stack = pf.simulate(np.linspace(2, 12, 40), 0, 300, pf.Detector(10.0, 50.0, 3.0), rng=0)
     fast = pf.calibrate(stack, decay=False, **PLAIN)

@@ -24,6 +24,10 @@ _SETTLED = 2e-3
 """Least squares stops when the offset is within this share of its error of the optimum."""
 _LONGEST_OFFSET_STEP = 30
 """In errors of the offset. The sum of squares is a parabola only near its minimum."""
+_TOO_CURVED = 2
+_STRONGER_PULL = 2
+"""A pixel whose curvature is so many times the pull of Douglas-Rachford has run off to another
+minimum. The pull is then raised by this factor."""
 _MOST_SLOPE_STEPS = 20
 _LONGEST_SLOPE_STEP = 0.5
 _SETTLED_SLOPE = 1e-6
@@ -112,11 +116,18 @@ def _by_douglas_rachford(rows: Floats, model: Model, fits: _Fits, error: float, 
     # This is 1/(2γ). The paper's γ = 0.01 is matched to the data here: a larger pull takes more
     # iterations, and a smaller one can cycle, since the sums of squares are not convex.
     pull = 2 * float(fits.curvature.max())
+    first_slopes = fits.slope.copy()
     copies = np.full(len(rows), model.offset)
+    offset = model.offset
     for iteration in range(_MOST_ITERATIONS):
         job.report(iteration / _MOST_ITERATIONS)
         proximal = copies.copy()
         _least_squares(rows, proximal, pull, model.time, model.decay, fits)
+        if fits.curvature.max() > _TOO_CURVED * pull:  # it would diverge, so start again
+            pull *= _STRONGER_PULL
+            fits.slope[:] = first_slopes
+            copies[:] = model.offset
+            continue
         offset = float(proximal.mean())
         copies += 2 * offset - copies.mean() - proximal
         distance = abs(fits.gradient.sum() / fits.curvature.sum())
