@@ -23,6 +23,9 @@ from photonfit.noise.measure import Measurement
 _BACKGROUND = "background"
 _RESTORED_TAIL = 0.1
 """The relative error of the depth of a clipped tail that was put back."""
+_OTHER_PULSES = 0.007
+"""The relative error of the gain if the pulses are not quite gamma-distributed. Where a quarter of
+them are small, simulations show twice this."""
 _NEXT_ORDER = 6.0
 """What the bias correction leaves is of second order in 1/frames and in each pixel's own variance.
 This is the factor on the latter, from simulations of 20 million samples with 12 to 200 frames."""
@@ -171,6 +174,8 @@ def _from_likelihood(
         gain = noise.initial.gain_budget
     elif not diagnostics.model_is_exact:
         gain = _holding_line(model, gain, noise)
+    elif noise.has_excess:
+        gain = gain.plus("shape of the pulses", _OTHER_PULSES * along_line * model.gain)
 
     fitted_all = maximum.free[OFFSET] or known.offset is not None
     if not (fitted_all and (maximum.free[VARIANCE] or known.variance is not None)) or not (

@@ -13,7 +13,6 @@ from photonfit.calibration.result import LeftOut
 from photonfit.noise.diagnostics import NoiseDiagnostics, diagnose_noise
 from photonfit.noise.initial import differ
 from photonfit.noise.measure import Measurement
-from photonfit.noise.models import resolves_photons
 from photonfit.significance import is_significant
 
 FEWEST_FRAMES = 12
@@ -101,6 +100,7 @@ def diagnose(noise: Measurement, decays: Decays, known: Known) -> Diagnostics:
     """Return the diagnostics that the EM on the decays needs."""
     follows = noise.comparison is None or noise.comparison.follows_histograms
     has_pattern = decays.plateau.pattern**2 > _FAINT_PATTERN * decays.model.plateau_variance
+    has_pattern = has_pattern or noise.has_offset_pattern
     is_filtered = noise.initial.filtering.is_filtered
     return Diagnostics(
         noise=diagnose_noise(noise),
@@ -112,7 +112,7 @@ def diagnose(noise: Measurement, decays: Decays, known: Known) -> Diagnostics:
         # A stand-in offset bends any decay.
         light_bends=decays.light.trend > 0 and noise.initial.line.determined,
         has_outliers=decays.checks.many(LeftOut.OUTLIER, 0.0),
-        pulses_follow_the_model=follows or not resolves_photons(noise.response),
+        pulses_follow_the_model=follows or not (noise.has_excess and noise.shows_read_noise),
         pixels_are_alike=follows and not (noise.has_tails or noise.has_noisy_pixels or has_pattern),
     )
 

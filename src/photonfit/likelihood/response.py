@@ -66,6 +66,8 @@ class Response:
     """The width of a code in ADU, or zero for continuous data."""
     code: float = 0.0
     """Any one of the codes."""
+    lowest: float = -math.inf
+    """The code at which samples are clipped."""
 
     @property
     def values(self) -> Floats:

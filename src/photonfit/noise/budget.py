@@ -12,18 +12,19 @@ import numpy as np
 
 from photonfit.estimate import Z95, ErrorBudget, Estimate, Status
 from photonfit.inputs import Floats
-from photonfit.likelihood.response import EXCESS, GAIN, JUMPS_UP, OFFSET, VARIANCE, Response
+from photonfit.likelihood.response import EXCESS, GAIN, JUMPS_UP, OFFSET, VALUES, VARIANCE, Response
 from photonfit.noise import em
 from photonfit.noise.em import HistogramFit
 from photonfit.noise.gain import LINE_CORRELATION
 from photonfit.noise.given import Given
+from photonfit.noise.histograms import SIGNAL
 from photonfit.noise.initial import Initial
-from photonfit.noise.models import Comparison, dependence
+from photonfit.noise.models import Comparison, dependence, shows_dark_peak
 
 PHOTON_NOISE = "photon noise"
 _UNEVEN_LIGHT, _EXCESS_NOISE, _JUMPS = "uneven light", "excess noise", "skewed read noise"
-_FEW_DARK = "few samples without a photon"
-OF_THE_SHAPE = (_UNEVEN_LIGHT, _EXCESS_NOISE, _JUMPS, _FEW_DARK, LINE_CORRELATION)
+_FEW_DARK, _PULSES = "few samples without a photon", "shape of the pulses"
+OF_THE_SHAPE = (_UNEVEN_LIGHT, _EXCESS_NOISE, _JUMPS, _FEW_DARK, _PULSES, LINE_CORRELATION)
 """The sources that bear on any value which comes from the shape of the noise."""
 
 _MEASURED_SHARE, _MEASURED_PHOTONS = 1 / 3, 3.0
@@ -41,6 +42,16 @@ many standard errors further up."""
 _PULSE_SHAPE = 0.1
 """The correlations along the line tell the part of a pulse that reaches other pixels to this share.
 F² and the light on the darkest samples are in doubt by as much."""
+_HIDDEN_EXCESS, _HIDDEN_SIGNAL, _HIDDEN_VARIANCE = 0.15, 0.05, 0.007
+"""Real tubes have more small pulses than a gamma distribution, and those pass for no photon. If a
+quarter of the pulses are small, simulations show F² too low by the first number. The other two are
+the shares of the darkest signal, and of its variance, that then go into offset and read noise."""
+_MOST_WIDENING = 0.5
+"""Pulses that widened the peak by a larger share of its variance would no longer hide in it."""
+_PATTERN_ERROR = 0.25
+"""The relative error of the pixels' own offsets, as half of the dark peak shows them."""
+_OTHER_SHAPE = 0.025
+"""Any other departure from a gamma distribution may move F² by this share."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +83,10 @@ class Errors:
             variance_alone=self.variance_alone.plus(source, _root(alone_variance)),
             excess=self.excess.plus(source, _root(covariance[EXCESS, EXCESS])),
         )
+
+    def plus_on_variance(self, source: str, deviation: float) -> "Errors":
+        """Return the errors with a source that bears on the read variance alone."""
+        return replace(self, variance_alone=self.variance_alone.plus(source, deviation))
 
     def holding(self, source: str, change: Floats) -> "Errors":
         """Return the errors with a source that may have made this `change` of the values."""
@@ -122,13 +137,7 @@ def histogram_errors(comparison: Comparison, initial: Initial) -> Errors:
     errors = errors.plus_covariance("misfit of the histograms", covariance - by_chance)
     errors = errors.plus_covariance(_UNEVEN_LIGHT, by_light.T @ by_light)
 
-    spread = _PULSE_SHAPE * (1 - max(best.response.pulse_shares))
-    light = min(best.problem.strata.level[0] - best.response.offset, best.response.gain)
-    errors = replace(
-        errors,
-        offset=errors.offset.plus(LINE_CORRELATION, spread * max(light, 0.0)),
-        excess=errors.excess.plus(LINE_CORRELATION, spread * best.response.excess),
-    )
+    errors = _with_pulse_shapes(errors, best)
     for source, values in other_detectors(comparison):
         errors = errors.holding(source, values - best.response.values)
     if (beyond := best.problem.strata.quiet_level - best.response.offset) > 0:
@@ -139,6 +148,28 @@ def histogram_errors(comparison: Comparison, initial: Initial) -> Errors:
         alone = errors.variance_alone.holding(_UNEVEN_LIGHT, min(apart, 0.0))
         errors = replace(errors, variance_alone=alone)
     return _beyond_the_parabola(errors, best, initial)
+
+
+def _with_pulse_shapes(errors: Errors, best: HistogramFit) -> Errors:
+    """Return the errors with those of the pulses' shapes, along the line and in height."""
+    response = best.response
+    signal = float(best.own[0, SIGNAL])
+    spread = _PULSE_SHAPE * (1 - max(response.pulse_shares))
+    errors = replace(errors, excess=errors.excess.plus(LINE_CORRELATION, spread * response.excess))
+    if best.free[OFFSET]:
+        offset = errors.offset.plus(LINE_CORRELATION, spread * min(signal, response.gain))
+        errors = replace(errors, offset=offset)
+    if not best.free[EXCESS]:
+        return errors
+
+    hidden = np.zeros(VALUES)
+    hidden[EXCESS] = _HIDDEN_EXCESS
+    if shows_dark_peak(best):
+        hidden[OFFSET] = -_HIDDEN_SIGNAL * signal
+        widening = _HIDDEN_VARIANCE * response.gain * signal
+        hidden[VARIANCE] = -min(widening, _MOST_WIDENING * response.variance)
+    errors = errors.holding(_PULSES, np.where(best.free, hidden, 0.0))
+    return replace(errors, excess=errors.excess.plus(_PULSES, _OTHER_SHAPE * response.excess))
 
 
 def _beyond_the_parabola(errors: Errors, best: HistogramFit, initial: Initial) -> Errors:
@@ -156,6 +187,21 @@ def _beyond_the_parabola(errors: Errors, best: HistogramFit, initial: Initial) -
             errors, variance_alone=errors.variance_alone.no_less_than(reach, _FEW_DARK)
         )
     return errors
+
+
+def with_offset_pattern(errors: Errors, pattern: float, has_tails: bool) -> Errors:
+    """Return the errors of a dark peak that the pixels' own offsets widen by this variance.
+
+    If the read noise has tails, its noisy pixels may be all that the `pattern` shows. It is then
+    left in the read variance.
+    """
+    source = "the pixels' own offsets"
+    errors = replace(
+        errors, offset=errors.offset.plus(source, _PATTERN_ERROR / 2 * math.sqrt(pattern))
+    )
+    if has_tails:
+        errors = replace(errors, variance_alone=errors.variance_alone.holding(source, -pattern))
+    return errors.plus_on_variance(source, _PATTERN_ERROR * pattern)
 
 
 def other_detectors(comparison: Comparison) -> Iterator[tuple[str, Floats]]:

@@ -105,7 +105,22 @@ def initialise(patches: Sequence[Patch], given: Given, job: Job) -> Initial:
     counter = find_counter(curves, filtering, digitiser, given)
     if counter is not None:
         return _of_counter(counter, curves, given)
+    return _of_analogue(curves, filtering, digitiser, given)
 
+
+def with_dark_point(initial: Initial, given: Given, dark: Point) -> Initial:
+    """Return the initialisation again, with an offset and a read variance that were measured.
+
+    The correlation along the line then shows in all of the photon noise, and not only in its rise.
+    """
+    filtering = choose_filter(initial.curves, initial.digitiser, dark)
+    return _of_analogue(initial.curves, filtering, initial.digitiser, given)
+
+
+def _of_analogue(
+    curves: CumulantCurves, filtering: Filtering, digitiser: Digitiser, given: Given
+) -> Initial:
+    """Return the initialisation of a detector that does not count photons."""
     has_gain = leaves_a_gain(filtering)
     if not has_gain:
         filtering = without_correlation(filtering)

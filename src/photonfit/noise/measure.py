@@ -12,11 +12,12 @@ from photonfit.inputs import Floats
 from photonfit.likelihood.response import EXCESS, Response
 from photonfit.noise import budget
 from photonfit.noise.budget import PHOTON_NOISE, Errors, Quoted
+from photonfit.noise.dark_peak import offset_pattern, with_known_tail
 from photonfit.noise.em import USUAL_READ_NOISE, HistogramFit
 from photonfit.noise.gain import LINE_CORRELATION
 from photonfit.noise.given import Given
-from photonfit.noise.initial import Initial, initialise
-from photonfit.noise.levels import predict_levels
+from photonfit.noise.initial import Initial, initialise, with_dark_point
+from photonfit.noise.levels import Cells, predict_levels
 from photonfit.noise.models import Comparison, compare_models, shows_dark_peak
 from photonfit.noise.sample import Patch
 
@@ -40,6 +41,8 @@ class Measurement:
     bound: Floats
     """The Cramér-Rao bounds of one pixel's gain, the offset, the read variance and F²."""
     quoted: Quoted
+    has_offset_pattern: bool = False
+    """Whether the samples with no photon show that the pixels have offsets of their own."""
 
     @property
     def pixel_gain_error(self) -> float:
@@ -73,24 +76,45 @@ def measure(patches: Sequence[Patch], given: Given, job: Job) -> Measurement:
     if initial.counts_photons:
         return _photon_counter(initial, given)
     has_own_offsets = any(np.any(patch.offset_map) for patch in patches)
-    response = _from_line(initial, given, 0.0 if has_own_offsets else initial.digitiser.step)
-
-    comparison = None
+    step = 0.0 if has_own_offsets else initial.digitiser.step
     if initial.line.determined and initial.gain.status != "undetermined":
         job = job.part(EM, 0.7, 1.0)
         cells = predict_levels(initial.runs, initial.line, job.part(EM, 0.0, 0.2))
-        gain_error = _pixel_gain_error(initial)
-        if len(cells.level):
-            comparison = compare_models(cells, response, gain_error, given, initial, job)
+        initial, comparison = _fit_histograms(cells, initial, given, step, job)
+        if comparison is not None:
+            return _from_histograms(comparison, cells, initial, given)
 
-    if comparison is None:
-        errors = budget.line_errors(initial, response, given)
-        bound = np.full(EXCESS + 1, math.nan)
-    else:
-        response, errors = _from_histograms(comparison, initial, given)
-        bound = _bound(comparison, initial)
-    quoted = budget.quote(response, errors, bound, initial, given)
-    return Measurement(initial, response, comparison, errors, bound, quoted)
+    start = _from_line(initial, given, step)
+    errors = budget.line_errors(initial, start, given)
+    bound = np.full(EXCESS + 1, math.nan)
+    return Measurement(
+        initial=initial,
+        response=start,
+        comparison=None,
+        errors=errors,
+        bound=bound,
+        quoted=budget.quote(start, errors, bound, initial, given),
+    )
+
+
+def _fit_histograms(
+    cells: Cells, initial: Initial, given: Given, step: float, job: Job
+) -> tuple[Initial, Comparison | None]:
+    """Return the fits of the histograms, and the initialisation that they may have improved."""
+
+    def fit(initial: Initial) -> Comparison | None:
+        start = _from_line(initial, given, step)
+        return compare_models(cells, start, _pixel_gain_error(initial), given, initial, job)
+
+    comparison = fit(initial)
+    is_settled = bool(initial.line_correlation) or given.dark is not None
+    if comparison is None or is_settled or not shows_dark_peak(comparison.best):
+        return initial, comparison
+    response = comparison.best.response
+    improved = with_dark_point(initial, given, (response.offset, response.variance))
+    if improved.gain.status == "undetermined":
+        return initial, comparison
+    return improved, fit(improved) if improved.line_correlation else comparison
 
 
 def _photon_counter(initial: Initial, given: Given) -> Measurement:
@@ -133,30 +157,55 @@ def _from_line(initial: Initial, given: Given, step: float) -> Response:
     variance = given.variance
     if variance is None:
         variance = max(float(line.at(offset)), 0.0)
-    shares = tuple(float(share) for share in initial.pulse_shares)
-    code = initial.digitiser.lowest
-    return Response(initial.pixel_gain, offset, variance, pulse_shares=shares, step=step, code=code)
+    return Response(
+        gain=initial.pixel_gain,
+        offset=offset,
+        variance=variance,
+        pulse_shares=tuple(float(share) for share in initial.pulse_shares),
+        step=step,
+        code=initial.digitiser.lowest,
+        lowest=initial.digitiser.low,
+    )
 
 
 def _from_histograms(
-    comparison: Comparison, initial: Initial, given: Given
-) -> tuple[Response, Errors]:
-    """Return the detector of the best fit, and its errors."""
-    response = replace(comparison.best.response, gain=initial.pixel_gain)
+    comparison: Comparison, cells: Cells, initial: Initial, given: Given
+) -> Measurement:
+    """Return the measurement that the best fit of the histograms gives."""
+    best = comparison.best
+    response = replace(best.response, gain=initial.pixel_gain)
     errors = budget.histogram_errors(comparison, initial)
+    line = initial.line
     lowest, highest = initial.limits
+    pattern = 0.0
     if errors.offset.only(PHOTON_NOISE).below > (highest - lowest) / 2:
         # The histograms hardly tell the offset, and the line has the better working value.
         guess = _from_line(initial, given, response.step)
-        return guess, replace(errors, variance_by_offset=initial.line.slope)
-    if comparison.best.problem.strata.noisy_pixels and given.variance is None:
+        response = replace(response, offset=guess.offset, variance=guess.variance)
+        errors = replace(errors, variance_by_offset=line.slope)
+    elif shows_dark_peak(best):
+        initial = replace(initial, digitiser=with_known_tail(initial.digitiser, response))
+        if given.variance is None:
+            pattern = offset_pattern(cells, response)
+            errors = budget.with_offset_pattern(errors, pattern, comparison.has_tails)
+            if not comparison.has_tails:
+                response = replace(response, variance=response.variance - pattern)
+    elif best.problem.strata.noisy_pixels and given.variance is None:
         # The histograms are those of the quiet pixels. The variance line is that of all.
-        line = initial.line
-        more = max(float(line.at(response.offset)) - response.variance, 0.0)
-        response = replace(response, variance=response.variance + more)
-        alone = errors.variance_alone.plus("noisy pixels", line.error_at(response.offset))
-        errors = replace(errors, variance_alone=alone)
-    return response, errors
+        variance = max(float(line.at(response.offset)), response.variance)
+        response = replace(response, variance=variance)
+        errors = errors.plus_on_variance("noisy pixels", line.error_at(response.offset))
+
+    bound = _bound(comparison, initial)
+    return Measurement(
+        initial=initial,
+        response=response,
+        comparison=comparison,
+        errors=errors,
+        bound=bound,
+        quoted=budget.quote(response, errors, bound, initial, given),
+        has_offset_pattern=pattern > 0,
+    )
 
 
 def _bound(comparison: Comparison, initial: Initial) -> Floats:

@@ -39,6 +39,8 @@ _RESOLVED = 0.6
 """In photons. With less read noise than this, single photons stand out of it."""
 _EVEN = 0.3
 """If uneven light makes more of every raw variance, its shape passes for the detector's."""
+_DITHERED = 1.5
+"""In codes². With less variance, the mean of the other frames would not round at random."""
 _READ_SHARES = (0.002, 0.02, 0.1, 0.3, 0.6, 0.95)
 """The starts that are tried: the shares of the darkest variance that may be read noise."""
 _STARTING_EXCESS = 1.25
@@ -105,6 +107,8 @@ def compare_models(
 
     `start` has the gain of the variance line, and the values that were `given`.
     """
+    if len(cells.level) == 0:
+        return None
     free = np.zeros(VALUES, bool)
     free[GAIN] = given.gain is None
     free[OFFSET] = given.offset is None
@@ -118,11 +122,12 @@ def compare_models(
     if shows_peak and excess.response.excess - 1 > _LEAST_EXCESS:
         return Comparison(excess)
     if excess.free[NOISE_SPREAD]:
-        gaussian = em.moved(excess, NOISE_SPREAD, 0.0)
-        if excess.response.noise_spread < _LEAST_NOISE_SPREAD or not _is_better(excess, gaussian):
-            excess = gaussian
-
+        excess = _with_spread_if_needed(excess, em.moved(excess, NOISE_SPREAD, 0.0))
     equal = em.moved(excess, EXCESS, 1.0)
+    if shows_peak:
+        spread = em.maximise(em.restart(equal, equal.response, [NOISE_SPREAD]))
+        equal = _with_spread_if_needed(spread, equal)
+
     fits = [excess, equal]
     if not shows_peak:  # beside that peak, jumps could not be told from a few more photons
         size = _FIRST_JUMP * max(equal.response.gain, math.sqrt(equal.response.variance))
@@ -132,7 +137,7 @@ def compare_models(
     return Comparison(*(em.maximise(fit.weighted(weights)) for fit in fits))
 
 
-def resolves_photons(response: Response) -> bool:
+def _resolves_photons(response: Response) -> bool:
     """Return whether single photons stand out of the read noise."""
     return response.variance < (_RESOLVED * response.pulse_height * response.excess) ** 2
 
@@ -160,10 +165,12 @@ def _fit_with_excess(
         fitted[NOISE_SPREAD] = not raw
         return _fit_from_nothing(Problem(strata, start.gain, gain_error), start, fitted)
 
-    is_clipped = math.isfinite(initial.digitiser.limits[0])
-    if cells.frames < FEWEST_TO_SUBTRACT or is_clipped:
+    darkest = darkest_cells(cells)
+    is_cut_deeply = math.isfinite(initial.digitiser.limits[0])
+    is_coarse = darkest.variance < _DITHERED * start.step**2
+    if cells.frames < FEWEST_TO_SUBTRACT or is_cut_deeply or is_coarse:
         return fit(raw=True)
-    if _may_show_dark_peak(darkest_cells(cells), start):
+    if math.isfinite(start.lowest) or _may_show_dark_peak(darkest, start):
         raw = fit(raw=True)
         if raw is not None and shows_dark_peak(raw):
             return raw
@@ -209,6 +216,12 @@ def _candidate(problem: Problem, response: Response, free: Bools, read_share: fl
     return response
 
 
+def _with_spread_if_needed(spread: HistogramFit, gaussian: HistogramFit) -> HistogramFit:
+    """Return the fit whose read noise differs between pixels, if that is clearly the better."""
+    matters = spread.response.noise_spread > _LEAST_NOISE_SPREAD
+    return spread if matters and _is_better(spread, gaussian) else gaussian
+
+
 def _has_uneven_pixels(fit: HistogramFit) -> bool:
     """Return whether the pixels differ in their noise, as they do in any camera that has jumps."""
     return fit.problem.strata.noisy_pixels or bool(fit.free[NOISE_SPREAD])
@@ -218,7 +231,7 @@ def shows_dark_peak(fit: HistogramFit) -> bool:
     """Return whether the samples with no photon make a narrow peak of their own."""
     strata = fit.problem.strata
     is_even = bool(np.any(strata.unevenness < _EVEN * strata.variance))
-    return not strata.subtracted and is_even and resolves_photons(fit.response)
+    return not strata.subtracted and is_even and _resolves_photons(fit.response)
 
 
 def _weights(fit: HistogramFit) -> Floats:

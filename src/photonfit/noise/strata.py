@@ -318,7 +318,7 @@ def _grid(
     high = float(np.max(centre + _REACH * deviation)) + _LARGEST_PULSE * detector.gain
     low = float(np.min(centre - _REACH * deviation))
     if raw:
-        low = max(low, min(one.values.min() for one in strata), digitiser.low)
+        low = max(low, min(one.values.min() for one in strata), detector.lowest)
         high = min(high, digitiser.high)
         width = (high - low) / _RAW_BINS
         return Grid.covering(detector.nearest_code(low), high, width, detector.step)

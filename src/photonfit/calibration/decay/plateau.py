@@ -140,7 +140,8 @@ def split(plateau: Plateau, model: Model, noise: Measurement, request: Request) 
         return model
     may_move = request.known.offset is None and request.known.variance is None
     if not _is_above(plateau, noise):
-        if may_move and plateau.estimate.error < noise.quoted.offset.error / 2:
+        is_better_known = plateau.estimate.error < noise.quoted.offset.error / 2
+        if may_move and is_better_known and not noise.shows_read_noise:
             return at_offset(model, plateau.level, noise)
         return model
     if not model.decay:  # a background is then brightness like any other

@@ -204,7 +204,8 @@ def _needs_general_table(noise: Measurement) -> bool:
         and least_variance < (_DITHERED * response.step) ** 2
     )
     spreads = len(response.pulse_shares) > 1
-    return bool(noise.has_excess or noise.has_tails or spreads or rounding_shows)
+    peak_is_cut = noise.shows_read_noise and math.isfinite(response.lowest)
+    return bool(noise.has_excess or noise.has_tails or spreads or rounding_shows or peak_is_cut)
 
 
 def _worth_fitting(

@@ -107,7 +107,7 @@ def _bands(detector: Response, levels: Floats) -> Iterator[tuple[slice, Grid]]:
         signal = detector.gain * levels[max(start - 2, 0) : stop + 2]
         deviation = np.sqrt(detector.variance + detector.gain * signal)
         lowest = max(np.min(signal - _REACH * deviation), -_REACH * math.sqrt(detector.variance))
-        low = detector.offset + lowest
+        low = max(detector.offset + lowest, detector.lowest)
         high = (
             detector.offset + signal[-1] + _REACH * deviation[-1] + _LARGEST_PULSE * detector.gain
         )
