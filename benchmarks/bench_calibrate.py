@@ -13,6 +13,7 @@ import tifffile
 import zarr
 from anscombe_transform.estimate import compute_conversion_gain
 from measure import peak_megabytes, seconds, table
+from scipy import ndimage
 
 import photonfit as pf
 
@@ -59,6 +60,18 @@ def series(frames: int, shape: tuple[int, ...]) -> np.ndarray:
     return pf.simulate(u, k, frames, CAMERA, rng).round().astype("u2")
 
 
+def photomultiplier(frames: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Return cells of up to 30 photons on a dim background, at a gain of 52 and an F² of 1.3."""
+    rng = np.random.default_rng(0)
+    cells = ndimage.gaussian_filter(rng.normal(size=shape), 6).clip(0)
+    u, k = 0.1 + 30 * cells / cells.max(), rng.uniform(0.02, 2, shape) / frames
+    stack = np.empty((frames, *shape), "u2")
+    for t in range(frames):
+        pulses = 0.3 * rng.gamma(rng.poisson(u * np.exp(-k * (t + 1))) / 0.3)
+        stack[t] = np.round(40 * pulses + rng.normal(155, 5, shape))
+    return stack
+
+
 def in_memory() -> str:
     stack, small = series(200, (512, 512)), series(200, (200,))
     calibrate = partial(pf.calibrate, workers=2)
@@ -76,6 +89,10 @@ def in_memory() -> str:
         "photonfit, with flicker added": (
             partial(calibrate, flickering),
             lambda fit: fit.gain.value,
+        ),
+        "photonfit, a photomultiplier": (
+            partial(calibrate, photomultiplier(200, (512, 512))),
+            lambda fit: fit.gain.value / 52 * CAMERA.gain,
         ),
         "anscombe-transform (gain only)": (
             partial(compute_conversion_gain, stack),

@@ -11,6 +11,7 @@ from measure import DATA, table
 from scipy import ndimage
 
 import photonfit as pf
+from photonfit.estimate import rounded
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from microscopes import CASES, SPECIMEN, simulate
@@ -28,47 +29,73 @@ CROSS_CHECKS = {
     "two_photon.npy": "1130",
     "frap_droplet.tif": "0.56",
     "mitosis.tif": "95 to 115",
+    "confocal_700v.tif": "62.7",
+    "confocal_700v_short.tif": "62.7",
+    "confocal_575v.tif": "17.7",
+    "confocal_575v_ripple.tif": "17.7",
+    "emccd_gradient.tif": "1.18",
+    "emccd_flat.tif": "0.97 to 1.11",
+    "flat_bright.tif": "0.277",
+    "bright_object.nd2": "about 5",
+    "readout_along_y.tif": "84",
     "photon_counting.tif": "1",
     "moving.tif": "1",
     "nuclei_8bit.tif": "none",
 }
+DARK_FRAMES = {"emccd_flat.tif": "emccd_dark.tif", "flat_bright.tif": "flat_dark.tif"}
+"""A flat field has no gain without them."""
 
 
 def covers(estimate, truth):
     return estimate.interval[0] <= truth <= estimate.interval[1]
 
 
+def quoted(estimate) -> str:
+    if estimate.status == "given":
+        return "given"
+    low, high = (rounded(end, 2 * estimate.error) for end in estimate.interval)
+    if estimate.status == "undetermined":
+        return f"({low} to {high})"
+    return f"{rounded(estimate.value, 2 * estimate.error)} ({low} to {high})"
+
+
+def levels_from(fit) -> str:
+    if fit.counts_photons:
+        return "counts"
+    if not fit.em_ran:
+        return "no EM"
+    return "histograms, decays" if fit.method.decays else "histograms"
+
+
 def real() -> str:
-    rows, widths = [], []
+    gains, others, widths = [], [], []
     for name, reference in CROSS_CHECKS.items():
         stack = pf.read(DATA / "series" / name)
+        dark = pf.read(DATA / "series" / DARK_FRAMES[name]) if name in DARK_FRAMES else None
         for c in range(stack.sizes.get("C", 1)):
             channel = stack.isel(C=c, missing_dims="ignore").compute()
-            fit = pf.calibrate(channel)
+            fit = pf.calibrate(channel, dark=dark)
             peer = peer_gain(channel.values.reshape(len(channel), -1, channel.shape[-1]))
-            measured = fit.gain.status == "measured"
-            counts = any(finding.code == "photon-counting" for finding in fit.findings)
-            width = np.ptp(fit.gain.interval) / 2 / fit.gain.value
-            widths += [width] * (measured and name != PERHAPS_SIMULATED)
-            rows.append(
-                [
-                    Path(name).stem + f", channel {c}" * ("C" in stack.dims),
-                    reference,
-                    f"{fit.gain.value:.4g}" if measured else "undetermined",
-                    f"±{width:.1%}" * measured,
-                    "counts" if counts else "EM" if fit.estimator == "likelihood" else "noise",
-                    "fails" if np.isnan(peer) else f"{peer:.4g}",
-                ]
-            )
-    header = ["Recording", "Cross-check", "Gain", "95% interval", "From", "anscombe-transform"]
-    sources = [row[4] for row in rows if row[0] != Path(PERHAPS_SIMULATED).stem]
+            title = Path(name).stem + (f", channel {c}" if "C" in stack.dims else "")
+            row = [title, reference, "undetermined", "", levels_from(fit)]
+            if fit.gain.status == "measured":
+                width = np.ptp(fit.gain.interval) / 2 / fit.gain.value
+                row[2:4] = f"{fit.gain.value:.4g}", f"±{width:.1%}"
+                if name != PERHAPS_SIMULATED:
+                    widths.append(width)
+            gains.append([*row, "fails" if np.isnan(peer) else f"{peer:.4g}"])
+            if fit.em_ran and not fit.counts_photons:
+                others.append([title, *map(quoted, (fit.offset, fit.read_noise, fit.excess_noise))])
+    header = ["Recording", "Cross-check", "Gain", "95% interval", "EM on", "anscombe-transform"]
     return (
-        f"Of {len(sources)} channels of [real recordings](data.md), {len(widths)} got a gain with "
-        f"no hints. Its 95% interval was ±{np.median(widths):.1%} at the median and "
-        f"±{max(widths):.1%} at the widest. The EM gave {sources.count('EM')} of them; for the "
-        "others its model did not hold, or the detector counts photons. "
+        f"Of {len(gains) - 1} channels of [real recordings](data.md), {len(widths)} got a gain: the "
+        "two flat fields with their dark frames, and the others with no hints. Its 95% interval "
+        f"was ±{np.median(widths):.1%} at the median and ±{max(widths):.1%} at the widest. The EM "
+        f"ran on {len(others)}, which is all with a gain but the photon counter. "
         f"{Path(PERHAPS_SIMULATED).stem} may be simulated, and is not counted."
-        f"\n\n{table(header, rows)}"
+        f"\n\n{table(header, gains)}\n\n"
+        "The other values of those fits, with their 95% intervals. A range alone is undetermined."
+        f"\n\n{table(['Recording', 'Offset in ADU', 'Read noise in ADU', 'F²'], others)}"
     )
 
 
@@ -76,7 +103,7 @@ def series(case, seed):
     truth = simulate(case, seed)
     fit = pf.calibrate(truth.stack, workers=1)
     held = [covers(getattr(fit, n), getattr(truth, n)) for n in ("gain", "offset", "read_noise")]
-    return [abs(fit.gain.value / truth.gain - 1), *held, fit.estimator == "likelihood"]
+    return [abs(fit.gain.value / truth.gain - 1), *held, fit.method.decays]
 
 
 def still(case, seed):
@@ -102,7 +129,7 @@ def microscopes(pool) -> str:
             offset, excess, _ = np.nanmax(found, axis=0)
             row[-2:] = f"{offset:.2f}", f"{excess:.2f}"
         rows.append(row)
-    header = ["Case", "Worst gain error", *each("Covered"), "EM ran"]
+    header = ["Case", "Worst gain error", *each("Covered"), "EM on the decays"]
     return table([*header, "Worst offset error", "Worst F² error"], rows)
 
 
@@ -141,11 +168,12 @@ def run() -> str:
     if DATA.is_dir():
         parts += [
             real(),
-            "The gain is in ADU per photon. These recordings were "
-            "at hand while the method was written. Only steady_light's cross-check is independent "
-            "([why it differs](methods.md#how-far-to-trust-it)); the others come from a simpler "
-            "estimator on the same files. anscombe-transform gives one pixel's gain, which behind "
-            "a slow amplifier is less than that along the line.",
+            "The gain is in ADU per photon. These recordings were at hand while the method was "
+            "written. The cross-checks of steady_light "
+            "([why it differs](methods.md#how-far-to-trust-it)), flat_bright and emccd_gradient "
+            "are independent; the others come from a simpler estimator on the same files or on "
+            "others of that detector. anscombe-transform gives one pixel's gain, which behind a "
+            "slow amplifier is less than that along the line.",
         ]
     with ProcessPoolExecutor() as pool:
         parts += [

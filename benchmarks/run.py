@@ -14,7 +14,7 @@ import psutil
 
 HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs" / "benchmarks.md"
-NAMES = ("microscopes", "accuracy", "calibrate", "denoise", "bleaching", "regions")
+NAMES = ("microscopes", "detectors", "accuracy", "calibrate", "denoise", "bleaching", "regions")
 NAMES += ("deconvolve", "lifetimes", "files")
 PACKAGES = (
     "numpy numba scipy scikit-image anscombe-transform RedLionfish flimlib napari-bleach-correct"
