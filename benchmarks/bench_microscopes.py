@@ -88,8 +88,8 @@ def real() -> str:
                 others.append([title, *map(quoted, (fit.offset, fit.read_noise, fit.excess_noise))])
     header = ["Recording", "Cross-check", "Gain", "95% interval", "EM on", "anscombe-transform"]
     return (
-        f"Of {len(gains) - 1} channels of [real recordings](data.md), {len(widths)} got a gain: the "
-        "two flat fields with their dark frames, and the others with no hints. Its 95% interval "
+        f"Of {len(gains) - 1} channels of [real recordings](data.md), {len(widths)} got a gain: "
+        "the two flat fields with their dark frames, and the rest with no hints. Its 95% interval "
         f"was ±{np.median(widths):.1%} at the median and ±{max(widths):.1%} at the widest. The EM "
         f"ran on {len(others)}, which is all with a gain but the photon counter. "
         f"{Path(PERHAPS_SIMULATED).stem} may be simulated, and is not counted."

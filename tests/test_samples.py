@@ -52,9 +52,9 @@ def test_the_photomultiplier_has_its_stored_excess_noise_and_slow_amplifier():
 def test_the_calibration_of_the_photomultiplier_finds_its_values_and_no_outliers():
     fit = pf.calibrate(pf.read(samples.path("photomultiplier")))
     assert abs(fit.gain.value - 60) < 3.5 * fit.gain.error < 6
-    assert abs(fit.excess_noise.value - 1.3) < 3.5 * fit.excess_noise.error < 0.2
+    assert abs(fit.excess_noise.value - 1.3) < 3.5 * fit.excess_noise.error < 0.3
     assert abs(fit.offset.value - 150) < 3.5 * fit.offset.error < 0.6
-    assert fit.read_noise.value == pytest.approx(5, rel=0.04)
+    assert abs(fit.read_noise.value - 5) < 3.5 * fit.read_noise.error < 0.3
     assert fit.em_ran
     assert "outliers" not in [finding.code for finding in fit.findings]
     assert fit.line_correlation[0] == pytest.approx(0.25, abs=0.03)

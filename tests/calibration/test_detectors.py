@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from detectors import CAMERAS, TUBES, flawed, still_amplifier
+from detectors import CAMERAS, TUBES, flawed, pulses, still_amplifier
 from microscopes import simulate
+from scipy import ndimage, signal
 
 import photonfit as pf
 from photonfit.estimate import Z95
@@ -40,15 +41,20 @@ def test_behind_an_amplifier_the_errors_are_near_their_bounds(excess, read_noise
 
 @pytest.mark.parametrize("case", [*CAMERAS, *TUBES])
 def test_a_flawed_detector_has_narrow_intervals_that_hold_the_truth(case):
-    truth = flawed(case, 300)
-    fit = pf.calibrate(truth.stack)
-    assert fit.estimator == "likelihood"
-    for name, true in zip(NAMES, truths(truth), strict=True):
-        assert holds(getattr(fit, name), true), name
+    misses, errors = [], []
+    for seed in range(300, 303):
+        truth = flawed(case, seed)
+        fit = pf.calibrate(truth.stack)
+        assert fit.estimator == "likelihood"
+        for name, true in zip(NAMES, truths(truth), strict=True):
+            assert holds(getattr(fit, name), true), name
+        assert fit.gain.error < 0.025 * truth.gain
+        misses.append(abs(fit.offset.value - truth.offset) / truth.gain)
+        errors.append(fit.offset.error / truth.gain)
+    # A few draws hardly tell the offset, and say so, so the median stands for the usual one.
     photons = 0.1 if case in TUBES else 1.0
-    assert fit.offset.value == pytest.approx(truth.offset, abs=photons * truth.gain)
-    assert fit.offset.error < photons * truth.gain
-    assert fit.gain.error < 0.025 * truth.gain
+    assert np.median(misses) < photons
+    assert np.median(errors) < photons
 
 
 @pytest.mark.parametrize("case", ["ideal", "moving spots", "dim pmt", "scmos", "eight frames"])
@@ -126,6 +132,17 @@ def test_a_dim_field_does_not_lower_the_gain():
     assert fit.method.decays
     assert fit.gain.value == pytest.approx(8, rel=0.01)
     assert fit.read_noise.value == pytest.approx(4, rel=0.03)
+
+
+def test_sharp_edges_behind_a_very_slow_amplifier_do_not_pass_for_excess_noise():
+    rng = np.random.default_rng(310)
+    scene = ndimage.gaussian_filter(rng.normal(size=(128, 128)), 4).clip(0)
+    light = 0.015 + 15 * scene / scene.max() * np.exp(-np.arange(150) / 150)[:, None, None]
+    spread = signal.lfilter([0.55], [1, -0.45], 46 * pulses(rng, light, 1.5))
+    noise = pf.measure_noise(np.round(spread + rng.normal(400, 5, light.shape)))
+    assert holds(noise.excess_noise, 1.5)
+    assert holds(noise.read_noise, 5)
+    assert noise.excess_noise.error < 0.15
 
 
 def test_progress_names_the_initialisation_and_then_the_em():

@@ -41,7 +41,7 @@ _PARABOLIC, _FAR = 0.1, 6.0
 many standard errors further up."""
 _PULSE_SHAPE = 0.1
 """The correlations along the line tell the part of a pulse that reaches other pixels to this share.
-F² and the light on the darkest samples are in doubt by as much."""
+F², and the mean and variance of the light on the darkest samples, are in doubt by as much."""
 _HIDDEN_EXCESS, _HIDDEN_SIGNAL, _HIDDEN_VARIANCE = 0.15, 0.05, 0.007
 """Real tubes have more small pulses than a gamma distribution, and those pass for no photon. If a
 quarter of the pulses are small, simulations show F² too low by the first number. The other two are
@@ -159,6 +159,9 @@ def _with_pulse_shapes(errors: Errors, best: HistogramFit) -> Errors:
     if best.free[OFFSET]:
         offset = errors.offset.plus(LINE_CORRELATION, spread * min(signal, response.gain))
         errors = replace(errors, offset=offset)
+    if best.free[VARIANCE]:
+        of_light = min(response.gain * signal, response.variance)
+        errors = errors.plus_on_variance(LINE_CORRELATION, spread * of_light)
     if not best.free[EXCESS]:
         return errors
 

@@ -37,9 +37,9 @@ from photonfit.noise.histograms import (
 )
 from photonfit.noise.strata import Strata
 
-UNEVENNESS_ERROR = 0.6
+UNEVENNESS_ERROR = 1.0
 """The relative error of a stratum's unevenness. Its light need not follow a gamma distribution,
-and the optics need not be the usual ones."""
+and the partners of a sample miss much of a small spot that passes."""
 _LEVEL_ERROR = 0.02
 """In standard deviations of a sample: how far the pixels' own offsets move a stratum's level."""
 MOST_EXCESS = 3.0

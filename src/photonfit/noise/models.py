@@ -45,6 +45,8 @@ _READ_SHARES = (0.002, 0.02, 0.1, 0.3, 0.6, 0.95)
 """The starts that are tried: the shares of the darkest variance that may be read noise."""
 _STARTING_EXCESS = 1.25
 """Pulses of varying height blur the peaks of the histogram, and with them any side maxima."""
+_TIED = 0.01
+"""A gain that is tied to the variance line may stray by this share of the line's error."""
 _FIRST_JUMP = 1.2
 """The size of the jumps to start from, in photons or in read noises, whichever is larger."""
 _LEAST_EXCESS = 0.05
@@ -190,7 +192,17 @@ def _may_show_dark_peak(darkest: Darkest, detector: Response) -> bool:
 def _fit_from_nothing(problem: Problem, start: Response, free: Bools) -> HistogramFit:
     """Fit from the likeliest of several starts, and weigh the strata by how well they then fit."""
     candidates = [_candidate(problem, start, free, share) for share in _READ_SHARES]
-    fit = em.start(problem, em.likeliest(problem, candidates, free), free)
+    first = em.start(problem, em.likeliest(problem, candidates, free), free)
+    fit = _reweighted(first)
+    if is_significant(abs(fit.response.gain - problem.gain), problem.gain_error):
+        # The gain has made up for something that the model lacks, and has taken F² with it.
+        tied = replace(problem, gain_error=_TIED * problem.gain_error)
+        fit = _reweighted(replace(first, problem=tied))
+    return fit
+
+
+def _reweighted(fit: HistogramFit) -> HistogramFit:
+    """Return the maximum at which each stratum has the weight that its misfit leaves it."""
     # At first the misfit is mostly the start's own, so it takes less of the weight.
     fit = em.maximise(fit.weighted(np.sqrt(_weights(fit))))
     for _ in range(2):

@@ -35,7 +35,8 @@ _REACH, _LARGEST_PULSE = 6.0, 8.0
 """The bins reach so many standard deviations from a row's mean, and so many photons further up."""
 _BINS_PER_PEAK, _BINS_PER_DEVIATION = 3, 6
 """To a standard deviation of the read noise where samples may lack a photon, and of the whole
-noise elsewhere. Such bins lose under 2% of the information."""
+noise elsewhere. Such bins lose a few percent of the information. They hide the peaks that equal
+pulses make at 15 photons and more, but those have the table of the published model."""
 _MOST_BINS = 2048
 
 
