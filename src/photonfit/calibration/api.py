@@ -105,7 +105,7 @@ def calibrate(
         line where the two disagree. "likelihood" uses the decays whatever the checks say.
         "variance" never uses them for the detector values. "moments" stops after the published
         initialisation. In a recording of more than 17 million samples the detector values come
-        from 8 million of them; with "likelihood" both numbers are eight times as large.
+        from 4 million of them; with "likelihood" both numbers are eight times as large.
     init, accelerate, debias
         "douglas-rachford", False and False give the published method, which is far slower.
         Plain EM has no background, shared light or bias correction.

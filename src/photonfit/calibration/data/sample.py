@@ -19,9 +19,11 @@ from photonfit.noise.sample import CANDIDATES, Patch, as_patches, plan_boxes
 
 PILOT_SIZE = 3 * 2**18
 """The samples of the pilot, which is small because it is fitted again and again."""
-SAMPLE_SIZE = 2**23
-"""The samples that give the detector values of a recording that has over twice as many. They tell
-the gain to 0.07%, which is far finer than real detectors follow the model."""
+SAMPLE_SIZE = 2**22
+"""The samples that give the detector values of a large recording. They tell the gain to 0.1%, which
+is far finer than real detectors follow the model."""
+_LARGE = 4
+"""A recording is large if it has over so many times those samples."""
 THOROUGH = 8
 """A user who asks for the likelihood gets this many times as much."""
 FEWEST_PIXELS = 256
@@ -172,10 +174,11 @@ def _plan_sample(request: Request, inside: Indices, job: Job) -> tuple[Indices, 
     samples = SAMPLE_SIZE
     if request.estimator == "likelihood":
         samples *= THOROUGH
-    wanted = max(samples // (frames.stop - frames.start), 2 * FEWEST_PIXELS)
-    if request.plain_em or len(inside) <= 2 * wanted:
+    pixels = samples // (frames.stop - frames.start)
+    if request.plain_em or len(inside) <= _LARGE * max(pixels, FEWEST_PIXELS):
         return inside, None
 
+    wanted = max(pixels, 2 * FEWEST_PIXELS)
     run = min(wanted // (2 * FEWEST_PIXELS), _RUN)
     runs = inside[: len(inside) // run * run].reshape(-1, run)
     runs = _at_most(runs, max(_PREVIEW_PIXELS, 2 * wanted) // run)
