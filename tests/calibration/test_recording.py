@@ -24,7 +24,8 @@ def small_limits(monkeypatch):
     monkeypatch.setattr(recording, "PIECE_BYTES", 2**17)
     monkeypatch.setattr("photonfit.noise.sample.SAMPLES", 2**17)
     monkeypatch.setattr(sample, "PILOT_SIZE", 2**16)
-    monkeypatch.setattr(sample, "SAMPLE_SIZE", 2**16)
+    monkeypatch.setattr(sample, "SAMPLE_SIZE", 2**17)
+    monkeypatch.setattr(sample, "_LARGE", 2)
 
 
 def assert_same(found, expected):

@@ -292,7 +292,9 @@ def _offset(
     estimate = budget.estimate(value, crb=crb)
 
     width = estimate.interval[1] - estimate.interval[0]
-    widest = max(_MEASURED_SHARE * (highest - lowest), _MEASURED_PHOTONS * response.gain)
+    # A vague gain puts the lower limit far below the line's zero, which makes no offset exact.
+    possible = highest - max(lowest, initial.line.zero)
+    widest = max(_MEASURED_SHARE * possible, _MEASURED_PHOTONS * response.gain)
     is_told = math.isfinite(errors.offset.below) and initial.gain.status != "undetermined"
     if not (is_told and width < widest):
         estimate = replace(estimate, status="undetermined")

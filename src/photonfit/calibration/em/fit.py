@@ -227,7 +227,7 @@ def _worth_fitting(
     if diagnostics.decays_would_bias_the_gain:
         free[GAIN] = False
     if not decays.plateau.is_exponential:
-        free[PLATEAU] = False
+        free[[GAIN, PLATEAU]] = False
         if not start.background and peaks is None:  # the offset is then the plateau
             free[OFFSET] = False
     if not diagnostics.pixels_are_alike:
