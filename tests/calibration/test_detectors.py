@@ -1,4 +1,4 @@
-"""The EM and its bounds on detectors that are no ideal cameras. The seeds set no constant."""
+"""The EM and its bounds on detectors that are no ideal cameras."""
 
 import numpy as np
 import pytest
@@ -143,6 +143,14 @@ def test_sharp_edges_behind_a_very_slow_amplifier_do_not_pass_for_excess_noise()
     assert holds(noise.excess_noise, 1.5)
     assert holds(noise.read_noise, 5)
     assert noise.excess_noise.error < 0.15
+
+
+def test_histograms_that_are_low_by_chance_invent_no_background_under_clean_decays():
+    rng = np.random.default_rng(263)  # the histograms alone put the offset 16 photons too low
+    brightness, rate = rng.uniform(5, 150, 10_000), rng.uniform(0.001, 0.04, 10_000)
+    fit = pf.calibrate(pf.simulate(brightness, rate, 50, pf.Detector(5, 150, 1000**0.5), rng))
+    assert fit.background.value == 0
+    assert fit.offset.value == pytest.approx(150, abs=3)
 
 
 def test_progress_names_the_initialisation_and_then_the_em():

@@ -168,6 +168,9 @@ def _is_above(plateau: Plateau, noise: Measurement) -> bool:
     if plateau.source == "floor" and apart > max(Z95 * by_chance, noise.response.gain):
         return True
     in_all = math.hypot(offset.interval[1] - offset.value, Z95 * plateau.budget.below)
+    if plateau.source == "decays" and plateau.is_exponential:
+        # The published model fits, and tells the offset far better than the histograms do.
+        return is_significant(apart, in_all / Z95)
     return is_significant(apart, by_chance, matters=in_all)
 
 
