@@ -204,7 +204,7 @@ def shifts_by_light(fit: HistogramFit) -> Floats:
 def profile(fit: HistogramFit, weights: Floats) -> tuple[Floats, Floats]:
     """Return the score and the information of the detector's values, from the strata alone.
 
-    Each stratum counts with its weight, and its own two values are eliminated.
+    Each stratum counts with its weight, and its own four values are eliminated.
     """
     problem = replace(fit.problem, gain_error=math.inf, weights=weights)
     gradient, curvature = _equations(replace(fit, problem=problem), priors=False)

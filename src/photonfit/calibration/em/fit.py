@@ -283,16 +283,21 @@ def _on_pilot(
             return solution, problem
 
     # The likelihood is flat along the offset, which keeps the value of the earlier stages.
-    free = problem.free.copy()
-    free[[OFFSET, PLATEAU]] = False
-    held = replace(problem, free=free)
+    held = _holding(problem, [OFFSET, PLATEAU])
     newton.restore(blocks, states)
     solution = _solve(blocks, start, own, held, peaks, noise, request, job)
     if solution.at_limit and not request.plain_em:  # then so does the read variance
-        free[VARIANCE] = False
+        held = _holding(held, [VARIANCE])
         newton.restore(blocks, states)
         solution = _solve(blocks, start, own, held, peaks, noise, request, job)
     return solution, held
+
+
+def _holding(problem: Problem, places: list[int]) -> Problem:
+    """Return the problem with these values of ψ held where they start."""
+    free = problem.free.copy()
+    free[places] = False
+    return replace(problem, free=free)
 
 
 def _solve(
